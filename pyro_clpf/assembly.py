@@ -1,0 +1,96 @@
+"""Builds a model's parts from its configuration."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import nn
+
+from .config import CUSTOM, Config, Options
+from .inputs import ROW_FEATURES
+from .latent.encoders import Encoder, GlobalEncoder, InitialEncoder, NoEncoder, PiecewiseEncoder
+from .latent.sde import Diffusion, LatentProcess, NeuralDrift, NoDrift, UserDrift, default_diffusion
+from .networks import MLP
+from .observation.bases import KERNELS, BaseProcess, WhiteNoise
+from .observation.decoder import Decoder
+from .observation.flows.anode import AnodeFlow
+from .observation.flows.channelwise import ChannelwiseFlow
+from .observation.flows.flow import Flow, UserFlow
+from .observation.flows.independent import GaussianDecoder
+from .observation.flows.residual import ResidualFlow
+
+
+def _setting_dim(config: Config) -> int:
+    return config.timing.num_features + config.static_dim
+
+
+def _required(module: Any, name: str) -> Any:
+    if not callable(module):
+        raise ValueError(f"This model uses its own {name} module. Pass one of the same form as {name}=...")
+    return module
+
+
+def build_process(config: Config, user_drift: Any) -> LatentProcess:
+    """The prior over latent paths. It starts as independent OU processes of unit variance."""
+    options, timing = config.options, config.timing
+    dim, inputs, hidden = options.latent_dim, options.latent_dim + _setting_dim(config), (options.hidden_dim,) * 2
+    scale = default_diffusion(dim, timing.span / timing.unit)
+    drift: nn.Module = NoDrift()
+    if options.drift == CUSTOM:
+        drift = UserDrift(_required(user_drift, "drift"), timing.unit, timing.num_features)
+    elif options.drift == "neural":
+        drift = NeuralDrift(_reverting(MLP(inputs, hidden, dim, gain=0.02, shortcut=True), scale))
+    if options.diffusion == "none":
+        return LatentProcess(dim, config.static_dim, drift, None)
+    net = MLP(inputs, hidden, dim, gain=0.1) if options.diffusion == "neural" else None
+    return LatentProcess(dim, config.static_dim, drift, Diffusion(scale, net))
+
+
+@torch.no_grad()
+def _reverting(net: Any, diffusion: torch.Tensor) -> MLP:
+    net.shortcut.weight.diagonal().sub_(diffusion.square() / 2)
+    return net
+
+
+def build_encoder(config: Config) -> Encoder:
+    """The networks of the guide."""
+    options = config.options
+    sizes = options.latent_dim, ROW_FEATURES * len(config.channels) + 1, _setting_dim(config)
+    if options.latent_dim == 0:
+        return NoEncoder()
+    if options.diffusion == "none":
+        return InitialEncoder(*sizes, options.encoder_dim)
+    family = PiecewiseEncoder if options.posterior == "piecewise" else GlobalEncoder
+    encoder = family(*sizes, options.posterior_dim, options.encoder_dim, options.posterior_drift == "correction")
+    if not encoder.correction:
+        _reverting(encoder.net, default_diffusion(options.latent_dim, config.timing.span / config.timing.unit))
+    return encoder
+
+
+def build_base(options: Options, channels: int) -> BaseProcess:
+    """The base process."""
+    if options.flow == "independent":
+        return WhiteNoise(channels)
+    kernel = KERNELS[options.base]()
+    return BaseProcess(kernel, channels, options.measurement_noise, options.level, options.stationary)
+
+
+def build_decoder(config: Config, user_flow: Any) -> Decoder:
+    """The base process, the flow and the clock."""
+    options, channels = config.options, len(config.channels)
+    features = options.latent_dim + _setting_dim(config)
+    flow: Flow
+    if options.flow == CUSTOM:
+        module = _required(user_flow, "flow")
+        flow = UserFlow(module if isinstance(module, nn.Module) else module(channels, features), features)
+    elif options.flow == "channelwise":
+        flow = ChannelwiseFlow(channels, features, options.flow_hidden, options.flow_layers)
+    elif options.flow == "independent":
+        flow = GaussianDecoder(channels, features, options.flow_hidden)
+    else:
+        family = AnodeFlow if options.flow == "anode" else ResidualFlow
+        flow = family(channels, features, options.flow_hidden, options.flow_layers, options.flow_tolerance)
+    width = options.hidden_dim // 2 + options.hidden_dim % 2
+    clock = MLP(features, (width,), channels, gain=0.1, shortcut=True) if options.latent_clock else None
+    return Decoder(options.latent_dim, build_base(options, channels), flow, clock)

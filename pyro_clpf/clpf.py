@@ -1,0 +1,176 @@
+"""The parts, wired into a Pyro model and guide."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import pyro
+from torch import Tensor, nn
+
+from . import assembly, initialisation, inputs
+from .config import CUSTOM, Config
+from .data.panel import Panel
+from .latent.batch import Batch, take
+from .latent.distributions import PosteriorPath, PriorPath
+from .observation.distribution import BaseSeries, FlowTransform, ObservedSeries, Units
+from .presets import preset_options
+from .randomness import seeded
+from .registration import Registration
+
+
+class CLPF(nn.Module):
+    """A Continuous Latent Process Flow (Deng, Brubaker, Mori and Lehrmann, NeurIPS 2021).
+
+    Build one with `from_data` or `from_preset`. For each series:
+
+        dZ = drift(Z, t) dt + diffusion(Z, t) dW       the latent path
+        O  = a base process on the clock ∫ rate(Z, t) dt, plus measurement noise
+        X  = flow(O; Z, t)                             the observations
+
+    Examples:
+        >>> from pyro_clpf import datasets
+        >>> panel = datasets.GBM(span=3.0).sample(8, seed=0)
+        >>> clpf = CLPF.from_data(panel)
+        >>> path = clpf.posterior(panel).sample()
+        >>> clpf.likelihood(path, panel).log_prob(panel.values).shape
+        torch.Size([8])
+    """
+
+    def __init__(self, config: Config, *, drift: Any = None, flow: Any = None) -> None:
+        super().__init__()
+        self.config = config
+        self.process = assembly.build_process(config, drift)
+        self.encoder = assembly.build_encoder(config)
+        self.decoder = assembly.build_decoder(config, flow)
+        self._registration = Registration()
+
+    @classmethod
+    def from_data(cls, panel: Panel, *, seed: int | None = None, **options: Any) -> CLPF:
+        """A model whose units, scales and starting point come from the data.
+
+        Args:
+            panel: The training data.
+            seed: Makes the initial weights repeat.
+            **options: The fields of [`Options`][pyro_clpf.config.Options], and four in the data's time
+                unit or type. `max_step`: the largest solver step (default: 1.2 typical gaps). `max_gap`:
+                the latent state crosses a longer gap as if it were this long (32 typical gaps). `periods`:
+                of sine and cosine time features. `start`: when the latent process begins (default: at
+                each series' first time stamp).
+        """
+        if not isinstance(panel, Panel):
+            raise TypeError(f"Expected a Panel, but got {type(panel).__name__}. Build one with Panel.from_frame.")
+        modules = {name: options[name] for name in ("drift", "flow") if callable(options.get(name))}
+        config = Config.from_data(panel, **{**options, **dict.fromkeys(modules, CUSTOM)})
+        inputs.series_steps(config, panel)
+        config, base = initialisation.calibrate(config, panel, choose_level=options.get("level") is None)
+        with seeded(seed):
+            clpf = cls(config, **modules)
+        clpf.check(panel)
+        initialisation.start_at(clpf.decoder, config, base)
+        return clpf
+
+    @classmethod
+    def from_preset(cls, name: str, panel: Panel, *, size: str = "synthetic", **options: Any) -> CLPF:
+        """One of the paper's models, without this library's additions.
+
+        Args:
+            name: `"clpf-anode"`, `"clpf-ires"`, `"clpf-global"`, `"clpf-independent"`, `"clpf-wiener"`,
+                `"ctfp"`, `"latent-ctfp"`, `"latent-sde"` or `"latent-ode"`.
+            panel: The training data.
+            size: The paper's network sizes for `"synthetic"` or for `"real"` data.
+            **options: Overrides, as for `from_data`.
+        """
+        return cls.from_data(panel, **preset_options(name, size, len(panel.channels), options))
+
+    def model(self, panel: Panel, context: Tensor | None = None) -> None:
+        """The Pyro model, with the sites `"latent"` and `"obs"` in the plate `"series"`."""
+        with pyro.plate("series", len(panel), dim=-1):
+            path = pyro.sample("latent", self.prior(panel, context))
+            pyro.sample("obs", self.likelihood(path, panel, context), obs=panel.values)
+
+    def guide(self, panel: Panel, context: Tensor | None = None) -> None:
+        """The Pyro guide."""
+        with pyro.plate("series", len(panel), dim=-1):
+            pyro.sample("latent", self.posterior(panel, context))
+
+    def prior(self, panel: Panel, context: Tensor | None = None) -> PriorPath:
+        """The latent SDE on the panel's grid: batch shape `[..., B]`, event `[nodes, M]`."""
+        self._registration.register("process", self.process)
+        return PriorPath(self.process, self.prepare(panel, context))
+
+    def posterior(self, panel: Panel, context: Tensor | None = None) -> PosteriorPath:
+        """The encoder's proposal for the path, with the shapes of `prior`."""
+        self._registration.register("process", self.process)
+        self._registration.register("encoder", self.encoder)
+        return PosteriorPath(self.process, self.encoder, self.prepare(panel, context))
+
+    def likelihood(self, path: Tensor, panel: Panel, context: Tensor | None = None) -> ObservedSeries:
+        """The values given a path: batch shape `[..., B]`, event `[N, D]`, in the user's units."""
+        self._registration.register("decoder", self.decoder)
+        batch = self.prepare(panel, context)
+        nodes = self._nodes(path, batch)
+        features = self.decoder.features(take(nodes, batch.index), batch.setting(batch.row_time))
+        ticks = self.decoder.ticks(nodes, batch).expand(*features.shape[:-1], -1)
+        transform = FlowTransform(self.decoder.flow, features, self.units(panel))
+        return ObservedSeries(BaseSeries(self.decoder.base, ticks, batch.present), transform, panel.values)
+
+    def states(self, path: Tensor, panel: Panel, context: Tensor | None = None) -> Tensor:
+        """The latent state at the observation times, `[..., B, N, M]`. Padding rows repeat the last state."""
+        if context is None and self.process.diffusion is not None:  # the path already holds every state
+            context = self.like.new_zeros(self.config.options.context_dim)
+        batch = self.prepare(panel, context)
+        return take(self._nodes(path, batch), batch.index)
+
+    def _nodes(self, path: Tensor, batch: Batch) -> Tensor:
+        PriorPath(self.process, batch).check(path)
+        return self.process.nodes(path.expand(*path.shape[:-3], len(batch.lengths), -1, -1), batch)
+
+    @property
+    def channels(self) -> list[str]:
+        """The channels' names, in training order."""
+        return [channel.name for channel in self.config.channels]
+
+    @property
+    def like(self) -> Tensor:
+        """A tensor with the model's dtype and device."""
+        return self.decoder.base.mean
+
+    def check(self, panel: Panel) -> Any:
+        """Refuse a panel that does not suit the model, and return each series' number of solver steps."""
+        steps = inputs.series_steps(self.config, panel)
+        if self.decoder.flow.mixes:
+            inputs.check_whole_rows(panel)
+        return steps
+
+    def prepare(self, panel: Panel, context: Any = None) -> Batch:
+        """The panel's grid and tensors. They are built once, and kept with the panel."""
+        if not isinstance(panel, Panel):
+            raise TypeError(f"Expected a Panel, but got {type(panel).__name__}. Build one with Panel.from_frame.")
+        signature = (self.config, self.like.dtype, self.like.device)
+        if panel.cache.get("signature") != signature:
+            self.check(panel)
+            panel.cache.update(batch=inputs.make_batch(self.config, panel, self.like)[0], signature=signature)
+        return inputs.with_context(self.config, panel.cache["batch"], context)
+
+    def units(self, panel: Panel) -> Units:
+        """The scaling between the panel's columns and the model's channels."""
+        return inputs.make_units(self.config, inputs.channel_order(self.config, panel), self.like)
+
+    @property
+    def max_step(self) -> float:
+        """The largest solver step, in the data's time unit (seconds for dates). It can be set."""
+        return self.config.timing.max_step
+
+    @max_step.setter
+    def max_step(self, value: float) -> None:
+        if not 0 < value < float("inf"):
+            raise ValueError(f"max_step is {value!r}. Pass a positive, finite length of time.")
+        timing = dataclasses.replace(self.config.timing, max_step=float(value))
+        self.config = dataclasses.replace(self.config, timing=timing)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Pyro leaves a weak reference on each weight, which cannot be pickled. It sets it again when needed.
+        for weight in self.parameters():
+            vars(weight).pop("unconstrained", None)
+        return super().__getstate__()

@@ -1,0 +1,183 @@
+"""Everything that defines a model besides its weights, and the defaults taken from data."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .data.cells import as_list
+from .data.covariates import Covariate
+from .data.panel import Panel
+from .data.scaling import ChannelScale, typical_gap
+from .latent.grid import Timing
+from .sizes import check_counts
+
+CUSTOM = "custom"
+"""Stands for a user's module in `Options.flow` and `Options.drift`."""
+
+_CHOICES = {
+    "flow": ("channelwise", "anode", "residual", "independent", CUSTOM),
+    "base": ("ou", "wiener", "matern32", "matern52"),
+    "posterior": ("piecewise", "global"),
+    "posterior_drift": ("correction", "separate"),
+    "diffusion": ("additive", "neural", "none"),
+    "drift": ("neural", "none", CUSTOM),
+}
+_TIME_OPTIONS = ("max_step", "max_gap", "periods", "start")
+
+
+@dataclass(frozen=True)
+class Options:
+    """The architecture. `CLPF.from_data` takes each field as a keyword, and chooses the rest from the data.
+
+    Attributes:
+        latent_dim: The size of the latent state. The default grows with the channels.
+        hidden_dim: The width of the prior drift, and of the default flow's network.
+        encoder_dim: The size of the GRU.
+        posterior_dim: The width of the posterior drift. Default: `hidden_dim`.
+        context_dim: The size of the `context` that a larger model passes in.
+        flow: `"channelwise"`, `"anode"`, `"residual"`, `"independent"`, or the user's module.
+        flow_layers: The tilts of the channelwise flow (1), or the blocks of the paper's flows (5).
+        flow_hidden: The widths of the flow's networks.
+        flow_tolerance: The tolerance of the ANODE solver and of the residual flow's inverse.
+        base: `"ou"`, `"wiener"`, `"matern32"` or `"matern52"`.
+        level: Whether the base has a constant offset for each series and channel. Default: if there are
+            several channels and it improves the starting Gaussian process.
+        stationary: Whether the base starts in its stationary law, rather than with a learned variance.
+            Default: with fewer than 30 series.
+        latent_clock: Whether the base runs on a clock whose rate depends on the latent state.
+        measurement_noise: Whether white noise is added to the base.
+        posterior: `"piecewise"` or `"global"`.
+        posterior_drift: `"separate"` for the paper's own network, or `"correction"` to the prior drift.
+        drift: `"neural"`, `"none"`, or the user's module.
+        diffusion: `"additive"`, `"neural"`, or `"none"` for a latent ODE.
+        warm_start: Whether the base and the flow's warp start at a Gaussian process fitted to the data.
+    """
+
+    latent_dim: int
+    hidden_dim: int
+    encoder_dim: int
+    posterior_dim: int
+    flow_layers: int
+    flow_hidden: tuple[int, ...]
+    stationary: bool
+    latent_clock: bool
+    measurement_noise: bool
+    level: bool = False
+    context_dim: int = 0
+    flow: str = "channelwise"
+    flow_tolerance: float = 1e-5
+    base: str = "ou"
+    posterior: str = "piecewise"
+    posterior_drift: str = "separate"
+    drift: str = "neural"
+    diffusion: str = "additive"
+    warm_start: bool = True
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            if getattr(self, name) not in choices:
+                offered = [choice for choice in choices if choice != CUSTOM]
+                raise ValueError(f"{name} is {getattr(self, name)!r}. Choose among {offered}.")
+        check_counts(0, latent_dim=self.latent_dim, context_dim=self.context_dim, flow_layers=self.flow_layers)
+        check_counts(hidden_dim=self.hidden_dim, encoder_dim=self.encoder_dim, posterior_dim=self.posterior_dim)
+        check_counts(flow_hidden=min(self.flow_hidden, default=0))
+        if not self.flow_tolerance > 0:
+            raise ValueError(f"flow_tolerance is {self.flow_tolerance!r}. Pass a positive number.")
+        if self.flow == "independent" and (self.latent_clock or self.measurement_noise or self.level):
+            raise ValueError(
+                "flow='independent' has no base process, so no latent_clock, measurement_noise or level. "
+                "Leave those options out, or choose another flow."
+            )
+        if self.base == "wiener" and self.stationary:
+            raise ValueError("A Wiener process has no stationary law. Leave stationary out.")
+        if self.latent_dim == 0 and (self.drift, self.diffusion) != ("none", "none"):
+            raise ValueError("latent_dim=0 leaves nothing to move. Pass drift='none' and diffusion='none'.")
+
+
+@dataclass(frozen=True)
+class Config:
+    """A model without its weights."""
+
+    options: Options
+    timing: Timing
+    time_kind: str
+    channels: tuple[ChannelScale, ...]
+    covariates: tuple[Covariate, ...]
+
+    @property
+    def static_dim(self) -> int:
+        """The size of the coded covariates and the context together."""
+        return sum(covariate.width for covariate in self.covariates) + self.options.context_dim
+
+    @classmethod
+    def from_data(cls, panel: Panel, **given: Any) -> Config:
+        """Units from the panel, and a default for each option that is not given or is None."""
+        known = [field.name for field in dataclasses.fields(Options)] + list(_TIME_OPTIONS)
+        if unknown := set(given) - set(known):
+            raise TypeError(f"Unknown option {sorted(unknown)[0]!r}. Choose among {known}.")
+        if panel.num_values == 0:
+            raise ValueError("The panel is empty: every value is missing. Pass data with observed values.")
+        given = {name: value for name, value in given.items() if value is not None}
+        timing = _timing(panel, **{name: given.pop(name) for name in _TIME_OPTIONS if name in given})
+        channels = tuple(map(ChannelScale.from_values, panel.channels, panel.flat_values.T))
+        covariates = tuple(Covariate.from_column(*item) for item in panel.covariate_columns.items())
+        return cls(_options(panel, given), timing, panel.axis.kind, channels, covariates)
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> Config:
+        """The inverse of `dataclasses.asdict` and JSON."""
+
+        def build(kind: Any, fields: dict[str, Any]) -> Any:
+            return kind(**{name: tuple(v) if isinstance(v, list) else v for name, v in fields.items()})
+
+        return cls(
+            build(Options, stored["options"]),
+            build(Timing, stored["timing"]),
+            stored["time_kind"],
+            tuple(build(ChannelScale, channel) for channel in stored["channels"]),
+            tuple(build(Covariate, covariate) for covariate in stored["covariates"]),
+        )
+
+
+def _options(panel: Panel, given: dict[str, Any]) -> Options:
+    channels, flow = len(panel.channels), given.get("flow", "channelwise")
+    wide = channels > 1 and panel.num_values > 30_000
+    hidden = given.get("hidden_dim", 64 if wide else 32)
+    widths = {"anode": (8, 32, 32, 8), "residual": (16, 32, 32, 16), "independent": (16, 64, 64, 16)}
+    defaults = {
+        "latent_dim": min(2 * channels, 16) if wide else min(channels + 1, 6),
+        "hidden_dim": hidden,
+        "posterior_dim": hidden,
+        "encoder_dim": 16 if channels == 1 else 48 if wide else 32,
+        "flow_layers": 5 if flow in ("anode", "residual") else 1,
+        "flow_hidden": widths.get(flow, (hidden, hidden)),
+        "stationary": len(panel) < 30 and given.get("base") != "wiener",
+        "latent_clock": flow != "independent",
+        "measurement_noise": flow != "independent",
+    }
+    chosen = {**defaults, **{name: v.item() if isinstance(v, np.generic) else v for name, v in given.items()}}
+    return Options(**{**chosen, "flow_hidden": tuple(chosen["flow_hidden"])})
+
+
+def _timing(panel: Panel, max_step: Any = None, max_gap: Any = None, periods: Any = (), start: Any = None) -> Timing:
+    axis, unit = panel.axis, typical_gap(panel)
+    if start is not None:
+        start = float(axis.encode([start])[0])
+        if not np.isfinite(start):
+            raise ValueError(f"start is {start}. Pass a finite time, or leave it out.")
+    first, last = panel.flat_times[panel.first_rows], panel.flat_times[panel.first_rows + panel.lengths - 1]
+    # The margin keeps a regular grid with some jitter at one step a gap.
+    step = 1.2 * unit if max_step is None else axis.span(max_step, "max_step")
+    return Timing(
+        unit=unit,
+        span=max(float(np.quantile(last - (first if start is None else start), 0.9)), unit),
+        origin=float(first.min()) if start is None else start,
+        max_step=step,
+        max_gap=max(32 * unit, step) if max_gap is None else axis.span(max_gap, "max_gap"),
+        periods=tuple(axis.span(period, "periods") for period in as_list(periods)),
+        start=start,
+    )

@@ -1,0 +1,1 @@
+"""Panels of irregular series, and the ways to get one from frames and files."""

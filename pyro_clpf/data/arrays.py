@@ -1,0 +1,128 @@
+"""Checks on the arrays that a panel is built from, and their ragged layout."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .timeaxis import TimeAxis, is_nested, to_numpy
+
+EMPTY = "The panel is empty. Give it at least one series with a time stamp and one channel."
+
+
+def positions(lengths: np.ndarray) -> np.ndarray:
+    """For groups of these lengths laid end to end, each element's position in its group."""
+    return np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+
+
+def pad_times(times: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Times laid end to end as `[B, N]`, padded with each series' last time."""
+    column = np.minimum(np.arange(lengths.max()), lengths[:, None] - 1)
+    return times[(np.cumsum(lengths) - lengths)[:, None] + column]
+
+
+def labels(given: Any, default: list[Any], name: str) -> list[Any]:
+    """Ids or channel names as a list, checked for their number and for repeats."""
+    if given is None:
+        return default
+    found = given.tolist() if hasattr(given, "tolist") else list(given)
+    if len(found) != len(default):
+        raise ValueError(f"{name} has {len(found)} entries, but the data have {len(default)}. Pass one each.")
+    if len(set(found)) < len(found):
+        raise ValueError(f"{name} repeats {Counter(found).most_common(1)[0][0]!r}. Make the entries unique.")
+    return found
+
+
+def flatten(times: Any, values: Any, ids: Any) -> tuple[TimeAxis, np.ndarray, np.ndarray, np.ndarray, list]:
+    """The arguments of `Panel` as axis, times `[T]`, values `[T, D]`, lengths `[B]` and ids."""
+    if len(values) == 0:
+        raise ValueError(EMPTY)
+    names = labels(ids, list(range(len(values))), "ids")
+    padded = getattr(times, "ndim", 1) == 2
+    if not is_nested(times):
+        times = [times] * len(values)
+    elif len(times) != len(values):
+        raise ValueError(f"times has {len(times)} series and values has {len(values)}. Pass the same number.")
+    axes, stamps, rows = [], [], []
+    for name, own_times, own_values in zip(names, times, values, strict=True):
+        axis, t = TimeAxis.read(own_times)
+        x = to_numpy(own_values).astype(float)
+        if x.ndim != 2 or len(x) != len(t):
+            raise ValueError(
+                f"Series {name!r} has {len(t)} times and values of shape {x.shape}. Pass values as a list "
+                "of [times, channels] arrays or as [series, times, channels], also for one channel."
+            )
+        if padded:
+            empty = np.isnan(x).all(1) & (np.isnan(t) | (np.diff(t, prepend=np.nan) == 0))
+            length = len(t) - int(np.cumprod(empty[::-1]).sum())
+            t, x = t[:length], x[:length]
+        if len(t) == 0:
+            raise ValueError(f"Series {name!r} is empty. Give it a time stamp, or leave it out.")
+        axes.append(axis)
+        stamps.append(t)
+        rows.append(x)
+        if x.shape[1] != rows[0].shape[1] or axis.kind != axes[0].kind:
+            raise ValueError(
+                f"Series {name!r} has {x.shape[1]} channels and {axis.kind}s as times, but {names[0]!r} has "
+                f"{rows[0].shape[1]} and {axes[0].kind}s. Use one time type, and NaN for a missing channel."
+            )
+    return axes[0], np.concatenate(stamps), np.concatenate(rows), np.array([len(t) for t in stamps]), names
+
+
+def sort_rows(series: np.ndarray, times: np.ndarray) -> np.ndarray | slice:
+    """The stable order by series, then time."""
+    step = np.diff(series)
+    if ((step > 0) | ((step == 0) & (np.diff(times) >= 0))).all():
+        return slice(None)
+    return np.lexsort((times, series))
+
+
+def check_finite(
+    series: np.ndarray, times: np.ndarray, values: np.ndarray, ids: Sequence[Any], channels: Sequence[Any]
+) -> None:
+    """Refuse times that are missing or infinite, and values that are infinite."""
+    if not np.isfinite(times).all():
+        row = np.argmin(np.isfinite(times))
+        raise ValueError(
+            f"Series {ids[series[row]]!r} has a time that is {times[row]}. Fill it in, or drop that row."
+        )
+    if np.isinf(values).any():
+        row, column = np.argwhere(np.isinf(values))[0]
+        raise ValueError(
+            f"Series {ids[series[row]]!r} has an infinite value in channel {channels[column]!r}. "
+            "Correct it, or mark it as missing with NaN."
+        )
+
+
+def covariate_columns(covariates: Any, ids: Sequence[Any]) -> dict[str, np.ndarray]:
+    """Covariates as one array each: float64 with NaN, or text with None."""
+    if covariates is None:
+        return {}
+    if hasattr(covariates, "items"):
+        given = {str(name): column for name, column in covariates.items()}
+    else:
+        table = to_numpy(covariates)
+        if table.ndim != 2:
+            raise ValueError(f"covariates has shape {table.shape}. Pass [series, covariates], or a dict.")
+        given = {f"c{i}": column for i, column in enumerate(table.T)}
+    columns = {}
+    for name, entries in given.items():
+        column = pd.Series(to_numpy(entries) if hasattr(entries, "detach") else entries).infer_objects()
+        if len(column) != len(ids):
+            raise ValueError(f"Covariate {name!r} has {len(column)} values for {len(ids)} series. Give one each.")
+        if not isinstance(column.index, pd.RangeIndex) and set(column.index) == set(ids):
+            column = column.loc[list(ids)]
+        if column.dtype.kind in "mM":
+            raise ValueError(f"Covariate {name!r} holds dates or durations. Convert it to a number.")
+        if column.dtype.kind in "fiu":
+            columns[name] = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
+            if np.isinf(columns[name]).any():
+                series = ids[int(np.argmax(np.isinf(columns[name])))]
+                raise ValueError(f"Covariate {name!r} is infinite in series {series!r}. Use NaN if unknown.")
+        else:
+            columns[name] = np.array([None if pd.isna(v) else str(v) for v in column], dtype=object)
+    return columns

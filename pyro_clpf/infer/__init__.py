@@ -1,0 +1,1 @@
+"""Work on a model: training, scoring, filtering and prediction."""

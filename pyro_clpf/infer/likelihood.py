@@ -1,0 +1,98 @@
+"""Estimates of each series' log-likelihood."""
+
+from __future__ import annotations
+
+import copy
+import math
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ..clpf import CLPF
+from ..data.panel import Panel
+from ..randomness import derive_seed, resolve_seed, seeded
+from ..sizes import check_counts
+from .particles import ParticleFilter
+from .weighting import check_finite, in_chunks, row_budget, weighted_paths
+
+
+@torch.no_grad()
+def log_likelihood(
+    clpf: CLPF,
+    panel: Panel,
+    *,
+    num_particles: int = 125,
+    method: str = "iwae",
+    context: Any = None,
+    seed: int | None = None,
+) -> Tensor:
+    """Each series' log-likelihood in the user's units, as float64 `[B]`.
+
+    Both methods give a lower bound in expectation, which tightens with `num_particles`.
+
+    Args:
+        clpf: The model.
+        panel: The series.
+        num_particles: Particles for each series.
+        method: `"iwae"` weighs whole paths, as the paper does. `"smc"` resamples along the way, which is
+            tighter on long series.
+        context: `[B, context_dim]`, if the model has one.
+        seed: Makes the result repeat.
+    """
+    check_counts(num_particles=num_particles)
+    if method not in ("iwae", "smc"):
+        raise ValueError(f"method is {method!r}. Choose 'iwae' or 'smc'.")
+    count, seed = num_particles if clpf.process.dim else 1, resolve_seed(seed)
+    with seeded(seed, clpf.like.device):
+        estimate = _smc if method == "smc" else _iwae
+        parts = [(index, estimate(clpf, part, own, count, seed)) for index, part, own in in_chunks(clpf, panel, context, count)]
+    result = clpf.like.new_empty(len(panel), dtype=torch.float64)
+    for index, values in parts:
+        result[index] = values
+    return check_finite(result, panel.ids, "The log-likelihood")
+
+
+def _iwae(clpf: CLPF, panel: Panel, context: Tensor | None, count: int, seed: int) -> Tensor:
+    size = max(1, row_budget(clpf) // (clpf.prepare(panel, context).steps.shape[1] + 1))  # for one long series
+    weights = [
+        weighted_paths(clpf, panel, context, min(size, count - first), derive_seed(seed, first))[1]
+        for first in range(0, count, size)
+    ]
+    return torch.cat(weights).logsumexp(0) - math.log(count)
+
+
+def _smc(clpf: CLPF, panel: Panel, context: Tensor | None, count: int, seed: int) -> Tensor:
+    batch = clpf.prepare(panel, context)
+    particles = ParticleFilter(clpf, batch, count)
+    for row in range(batch.index.shape[1]):
+        particles.update(batch, row)
+    return particles.log_likelihood[0]
+
+
+def check_step(clpf: CLPF, panel: Panel, *, halvings: int = 1, seed: int | None = None, **options: Any) -> pd.DataFrame:
+    """Whether `max_step` is small enough: the NLL as the step is halved. The model is left as it is.
+
+    If `change` is large beside what matters to you, the fit relies on its step. Train with a smaller one.
+
+    Args:
+        clpf: The model.
+        panel: Held-out series.
+        halvings: How often to halve the step.
+        seed: Makes the result repeat.
+        **options: For `log_likelihood`.
+
+    Returns:
+        By `max_step`: the `nll` per observation, its `change` from the first row, and that change's
+        `standard_error` over series.
+    """
+    check_counts(halvings=halvings)
+    finer, results = copy.copy(clpf), {}
+    for k in range(halvings + 1):
+        finer.max_step = clpf.max_step / 2**k
+        results[finer.max_step] = -log_likelihood(finer, panel, seed=seed, **options).cpu().numpy()
+    nll = pd.DataFrame(results) / panel.num_observations
+    change = nll.sub(nll.iloc[:, 0], axis=0)
+    table = {"nll": nll.sum(), "change": change.sum(), "standard_error": change.std(ddof=0) * len(panel) ** 0.5}
+    return pd.DataFrame(table).rename_axis("max_step")

@@ -1,0 +1,150 @@
+"""The particle filter. Particles carry the latent state; the base process is integrated out exactly."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..clpf import CLPF
+from ..latent.batch import Batch
+from ..latent.distributions import normal_log_density
+from ..networks import join
+from ..observation import kalman
+
+
+def resample(log_weight: Tensor, count: int) -> Tensor:
+    """Systematic resampling along the first axis: `count` indices in increasing order."""
+    edges = log_weight.softmax(0).cumsum(0).movedim(0, -1).contiguous()
+    points = (torch.arange(count, device=edges.device) + torch.rand_like(edges[..., :1])) / count
+    return torch.searchsorted(edges, points).clamp(max=len(log_weight) - 1).movedim(-1, 0)
+
+
+def pick(values: Tensor, ancestors: Tensor, axis: int = 0) -> Tensor:
+    """Particles `ancestors` `[K', G, B]` of `values`, whose `[K, G, B]` axes begin at `axis`."""
+    index = ancestors.reshape((1,) * axis + ancestors.shape + (1,) * (values.dim() - axis - 3))
+    return values.take_along_dim(index, axis)
+
+
+class ParticleFilter:
+    """`G` independent filters of `K` particles for each of `B` series. Arrays are `[K, G, B, ...]`.
+
+    A causal encoder proposes each segment; otherwise the prior does. Particles are resampled before a
+    segment if their effective number has fallen below half.
+
+    Attributes:
+        log_weight: Normalised over particles.
+        log_likelihood: Of the rows so far, `[G, B]`.
+    """
+
+    def __init__(self, clpf: CLPF, batch: Batch, count: int, filters: int = 1, keep_paths: bool = False) -> None:
+        self.clpf, self.shape = clpf, (count, filters, len(batch.lengths))
+        self.guide: Any = clpf.encoder if clpf.encoder.causal else None
+        loc, scale = clpf.process.initial(batch.static)
+        noise = torch.randn(*self.shape, clpf.process.dim, dtype=loc.dtype, device=loc.device)
+        self.state, self.phi = loc + scale * noise, noise[..., :0]
+        self.log_weight = loc.new_full(self.shape, -math.log(count), dtype=torch.float64)
+        if self.guide:
+            own_loc, own_scale, phi = self.guide.initial(clpf.process, batch)
+            self.state, self.phi = own_loc + own_scale * noise, phi.expand(*self.shape, -1).clone()
+            ratio = normal_log_density(self.state - loc, scale) - normal_log_density(own_scale * noise, own_scale)
+            self.log_weight += ratio.sum(-1)
+        self.belief = kalman.initial_belief(clpf.decoder.base, (*self.shape, len(clpf.channels)))
+        self.log_likelihood = torch.zeros_like(self.log_weight[0])
+        self._log_scale = self.log_weight.new_tensor([c.scale for c in clpf.config.channels]).log()
+        self._nodes = self.state.unsqueeze(-2).repeat(1, 1, 1, batch.steps.shape[1] + 1, 1) if keep_paths else None
+        self._ancestry: list[Tensor | None] = []
+        self._inputs: tuple[Batch, Tensor] | None = None
+
+    def effective_size(self) -> Tensor:
+        """The effective number of particles, `[G, B]`."""
+        return 1 / self.log_weight.softmax(0).square().sum(0)
+
+    def cross(self, batch: Batch, row: int, state: Tensor, phi: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
+        """Move states through the segment that ends at `row`: by the guide, which updates `phi`, if given.
+
+        Returns:
+            The states at its end, the clock's ticks, and the log ratio of prior to proposal.
+        """
+        process, decoder, index = self.clpf.process, self.clpf.decoder, batch.grid.index
+        first = index[:, row - 1] if row else np.zeros_like(index[:, 0])
+        state, counts = state.clone(), index[:, row] - first
+        ticks = state.new_zeros(*state.shape[:-1], len(self.clpf.channels))
+        ratio = state.new_zeros(state.shape[:-1])
+        for j in range(counts.max()):
+            # Only the series that are still inside their segment take this step.
+            active = np.flatnonzero(counts > j)
+            series, k = (torch.as_tensor(a, device=state.device) for a in (active, first[active] + j))
+            own = slice(None) if len(active) == len(counts) else series
+            z, length = state[:, :, own], batch.steps[series, k, None]
+            setting, ahead = (join(batch.node_time[series, n], batch.static[own]) for n in (k, k + 1))
+            noise = torch.randn_like(z)
+            if phi is None:
+                z = process.step(z, setting, length, noise)
+            else:
+                assert process.diffusion is not None
+                inputs = self._step_inputs(batch)[series, k]
+                if j == 0:
+                    phi[:, :, own] = self.guide.advance(phi[:, :, own], z, inputs)
+                drift, diffusion = self.guide.drift(process, z, setting, inputs, phi[:, :, own]), process.diffusion(z, setting)
+                u = (drift - process.drift(z, setting)) / diffusion * length.sqrt()
+                ratio[:, :, own] -= (u * (u / 2 + noise)).sum(-1)
+                z = z + drift * length + diffusion * length.sqrt() * noise
+            state[:, :, own] = z
+            ticks[:, :, own] += decoder.speed(z, (setting + ahead) / 2) * batch.spans[series, k, None]
+            if self._nodes is not None:
+                self._nodes[:, :, series, k + 1] = z
+        return state, ticks, ratio
+
+    def _step_inputs(self, batch: Batch) -> Tensor:
+        if self._inputs is None or self._inputs[0] is not batch:
+            self._inputs = batch, self.guide.step_inputs(batch)
+        return self._inputs[1]
+
+    def update(self, batch: Batch, row: int) -> None:
+        """Take in one row of each series. The filter's tensors are replaced, never changed in place."""
+        decoder, count = self.clpf.decoder, self.shape[0]
+        # The first weights are not yet normalised, and belong with the first row.
+        stale = (self.effective_size() < count / 2) & batch.present[:, row] & self.log_likelihood.ne(0)
+        ancestors = None
+        if stale.any():
+            unchanged = torch.arange(count, device=stale.device)[:, None, None]
+            ancestors = torch.where(stale, resample(self.log_weight, count), unchanged)
+            self.state, self.phi = pick(self.state, ancestors), pick(self.phi, ancestors)
+            self.belief = self.belief_of(ancestors)
+            self.log_weight = torch.where(stale, -math.log(count), self.log_weight)
+        if self._nodes is not None:
+            self._ancestry.append(ancestors)
+        self.phi = self.phi.clone()
+        self.state, ticks, ratio = self.cross(batch, row, self.state, self.phi if self.guide else None)
+        base, observed = decoder.base, batch.observed[:, row]
+        values, log_slope = decoder.flow.to_base(batch.values[:, row], self.features(batch, row, self.state))
+        belief, noise = kalman.propagate(self.belief, *base.transition(ticks)), base.noise_variance()
+        density = kalman.log_density(values - base.mean, observed, *kalman.forecast(belief, noise))
+        self.belief = kalman.condition(belief, values - base.mean, observed, noise)
+        log_weight = self.log_weight + ratio + (density + (log_slope - self._log_scale) * observed).sum(-1)
+        gain = log_weight.logsumexp(0)
+        self.log_weight, self.log_likelihood = log_weight - gain, self.log_likelihood + gain
+
+    def features(self, batch: Batch, row: int, state: Tensor) -> Tensor:
+        """What the flow sees at a row."""
+        return self.clpf.decoder.features(state, join(batch.row_time[:, row], batch.static))
+
+    def belief_of(self, ancestors: Tensor) -> kalman.Belief:
+        """The base's belief for the given particles."""
+        return kalman.Belief(pick(self.belief.mean, ancestors, 1), pick(self.belief.covariance, ancestors, 2))
+
+    def paths(self, batch: Batch, chosen: Tensor) -> tuple[Tensor, Tensor]:
+        """The whole paths of particles `chosen` `[K', G, B]`, and their ancestors at each node."""
+        assert self._nodes is not None
+        lineage = []
+        for ancestors in reversed(self._ancestry):
+            lineage.append(chosen)
+            chosen = chosen if ancestors is None else ancestors.gather(0, chosen)
+        by_row = torch.stack([chosen, *lineage[::-1]], -1)  # [K', G, B, 1 + N]
+        row_of_node = torch.nn.functional.pad(batch.segment + 1, (1, 0))
+        by_node = by_row.gather(-1, row_of_node.expand(*chosen.shape, -1))
+        return self._nodes.take_along_dim(by_node.unsqueeze(-1), 0), by_node

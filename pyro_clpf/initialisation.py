@@ -1,0 +1,85 @@
+"""Starts a model at the Gaussian process that fits its data."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .assembly import build_base
+from .config import Config
+from .data.panel import Panel
+from .data.scaling import inliers
+from .inputs import make_batch
+from .observation.bases import BaseProcess
+from .observation.decoder import Decoder
+from .observation.flows.channelwise import ChannelwiseFlow, warp
+from .observation.warm_start import fit_gaussian_process
+
+_ROWS, _CELLS, _LEVEL_GAIN = 64, 150_000, 0.005
+
+
+def _sample(config: Config, panel: Panel) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Gaps, values and their mask for an even spread of short series, and which channels have outliers."""
+    rows = _ROWS * (4 if len(panel) < 8 else 1)
+    count = int(np.clip(_CELLS // (min(rows, panel.lengths.max()) * len(panel.channels)), 8, 256))
+    part = panel[np.unique(np.linspace(0, len(panel) - 1, count).astype(int))]
+    part = part.select_rows(np.broadcast_to(np.arange(part.lengths.max()) < rows, part.times.shape))
+    part = part.jittered([channel.resolution for channel in config.channels], np.random.default_rng(0))
+    coarse = dataclasses.replace(config.timing, max_step=config.timing.max_gap)
+    like = torch.zeros((), dtype=torch.float64)
+    batch = make_batch(dataclasses.replace(config, timing=coarse), part, like)[0]
+    kept = np.stack([inliers(column) for column in part.padded()[1].transpose(2, 0, 1)], -1)
+    wild = [(~inliers(column) & ~np.isnan(column)).any() for column in panel.flat_values.T]
+    return batch.gaps, batch.values * torch.as_tensor(kept), torch.as_tensor(kept), torch.as_tensor(np.array(wild))
+
+
+def calibrate(config: Config, panel: Panel, choose_level: bool) -> tuple[Config, BaseProcess | None]:
+    """The configuration with the encoder's scales filled in, and the fitted base process, if any."""
+    with torch.device("cpu"):
+        options, base = config.options, None
+        gaps, values, observed, wild = _sample(config, panel)
+        skew, log_curvature = torch.zeros_like(values[0, 0]), torch.full_like(values[0, 0], -3.0)
+        if options.warm_start and options.flow != "independent":
+            bend, best = options.flow == "channelwise", -np.inf
+            for level in (False, True) if choose_level and len(config.channels) > 1 else (options.level,):
+                trial = dataclasses.replace(config.options, level=level)
+                fitted = build_base(trial, len(config.channels)).double()
+                lowest = torch.where(wild, -1.0, -8.0).double()  # an outlier needs logarithmic tails
+                score, *shape = fit_gaussian_process(fitted, gaps, values, observed, lowest if bend else None)
+                if base is None or score > best + _LEVEL_GAIN:
+                    best, options, base, (skew, log_curvature) = score, trial, fitted, shape
+        warped = torch.where(observed, warp(values, skew, log_curvature, 1e-3)[0], torch.nan)
+        spread = _size(warped - warped.nanmean((0, 1)))
+        increment = _size(warped.diff(dim=1) / spread / (gaps[:, 1:, None] + 1e-3).sqrt()).clamp(min=0.01)
+    names = ("skew", "log_curvature", "spread", "increment")
+    fields = torch.stack([skew, log_curvature, spread, increment], 1).tolist()
+    channels = tuple(
+        dataclasses.replace(channel, **dict(zip(names, own, strict=True)))
+        for channel, own in zip(config.channels, fields, strict=True)
+    )
+    return dataclasses.replace(config, options=options, channels=channels), base
+
+
+def _size(values: Tensor) -> Tensor:
+    size = values.square().nanmean((0, 1)).sqrt()
+    return torch.where(size > 1e-9, size, 1.0)
+
+
+@torch.no_grad()
+def start_at(decoder: Decoder, config: Config, base: BaseProcess | None) -> None:
+    """Set a new decoder to the result of `calibrate`."""
+    flow = decoder.flow
+    log_spread = torch.zeros_like(decoder.base.mean)
+    if isinstance(flow, ChannelwiseFlow):
+        flow.skew[0] = flow.skew.new_tensor([channel.skew for channel in config.channels])
+        flow.log_curvature[0] = flow.skew.new_tensor([channel.log_curvature for channel in config.channels])
+        log_spread = flow.log_spread.copy_(flow.skew.new_tensor([c.spread for c in config.channels]).log())
+    if base is None:
+        return
+    decoder.base.load_state_dict(base.state_dict())
+    decoder.base.rescale(-log_spread)
+    if base.kernel.states > 1 and decoder.log_gain is not None:
+        decoder.log_gain.fill_(min(0.0, float(decoder.base.log_volatility.mean().cpu())))

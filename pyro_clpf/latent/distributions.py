@@ -1,0 +1,150 @@
+"""The prior and the posterior over a latent path, as Pyro distributions.
+
+On the solver grid both are Gaussian Markov chains with the same diffusion, so the log ratio of their
+densities is the discretised Girsanov weight, plus the log ratio at the first state.
+"""
+
+from __future__ import annotations
+
+import copy
+import math
+from typing import Any, Self
+
+import torch
+from pyro.distributions import TorchDistribution, constraints
+from torch import Tensor
+
+from .batch import Batch
+from .encoders import DriftEncoder, Encoder
+from .fused import can_fuse, fused_draw
+from .sde import LatentProcess
+
+
+def normal_log_density(residual: Tensor, scale: Tensor) -> Tensor:
+    """The log density of a centred normal distribution."""
+    return -0.5 * (residual / scale).square() - (scale.log() + 0.5 * math.log(2 * math.pi))
+
+
+class PathDistribution(TorchDistribution):
+    """A distribution over states at the grid's nodes, with batch shape `[..., B]` and event `[L + 1, M]`.
+
+    Nodes past a series' end are independent standard normal. That keeps the density proper, as MCMC and
+    automatic guides need, and cancels between prior and posterior. Without a diffusion the event is the
+    first state alone, `[1, M]`.
+    """
+
+    arg_constraints: dict[str, Any] = {}
+    support = constraints.independent(constraints.real, 2)
+    has_rsample = True
+
+    def __init__(self, process: LatentProcess, batch: Batch) -> None:
+        self.process, self.batch = process, batch
+        nodes = 1 if process.diffusion is None else batch.steps.shape[1] + 1
+        super().__init__(batch.static.shape[:-1], torch.Size((nodes, process.dim)), validate_args=False)
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> Self:
+        new = copy.copy(self)
+        new._batch_shape = torch.broadcast_shapes(self.batch_shape, batch_shape)
+        return new
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        like = self.batch.steps
+        return self.from_noise(torch.randn(self.shape(torch.Size(sample_shape)), dtype=like.dtype, device=like.device))
+
+    def from_noise(self, noise: Tensor) -> Tensor:
+        """The path for standard normal `noise` of a draw's shape: the first state's, then `ΔW / √h`."""
+        raise NotImplementedError
+
+    def _pad(self, states: Tensor, noise: Tensor) -> Tensor:
+        real = torch.nn.functional.pad(self.batch.steps > 0, (1, 0), value=True)
+        return torch.where(real.unsqueeze(-1), states, noise)
+
+    def check(self, value: Tensor) -> None:
+        """Refuse a path of another grid."""
+        if value.shape[-2:] != self.event_shape:
+            raise ValueError(
+                f"The path has shape {tuple(value.shape)}, but this panel's grid needs it to end in "
+                f"{tuple(self.event_shape)}. Use the panel that the path was drawn for."
+            )
+
+    def _log_density(self, value: Tensor, loc: Tensor, scale: Tensor, drifts: Tensor | None) -> Tensor:
+        total = normal_log_density(value[..., 0, :] - loc, scale).sum(-1)
+        if drifts is not None and self.process.diffusion is not None:
+            before, after, length = value[..., :-1, :], value[..., 1:, :], self.batch.steps.unsqueeze(-1)
+            real = (length > 0).to(length.dtype)
+            diffusion = self.process.diffusion(before, self.batch.setting(self.batch.node_time[:, :-1]))
+            residual = after - before * real - drifts * length
+            total = total + normal_log_density(residual, diffusion * length.sqrt() + (1 - real)).sum((-2, -1))
+        return total.expand(torch.broadcast_shapes(total.shape, self.batch_shape))
+
+
+class PriorPath(PathDistribution):
+    """The prior SDE on the solver grid: `z' ~ Normal(z + drift(z, t) h, diffusion(z, t) √h)`."""
+
+    def from_noise(self, noise: Tensor) -> Tensor:
+        loc, scale = self.process.initial(self.batch.static)
+        first = loc + scale * noise[..., 0, :]
+        if self.event_shape[0] == 1:
+            return first.unsqueeze(-2)
+        return self._pad(self.process.solve(first, self.batch, noise[..., 1:, :]), noise)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        self.check(value)
+        drifts = None
+        if self.event_shape[0] > 1:
+            drifts = self.process.drift(value[..., :-1, :], self.batch.setting(self.batch.node_time[:, :-1]))
+        return self._log_density(value, *self.process.initial(self.batch.static), drifts)
+
+
+class PosteriorPath(PathDistribution):
+    """The posterior SDE, whose drift in segment `i` depends on the encoder's φ_i."""
+
+    def __init__(self, process: LatentProcess, encoder: Encoder, batch: Batch) -> None:
+        super().__init__(process, batch)
+        self.encoder = encoder
+        self.loc, self.scale, self.phi = encoder.initial(process, batch)
+        self._drawn: tuple[Tensor, tuple[int, bool], Tensor] | None = None
+
+    def from_noise(self, noise: Tensor) -> Tensor:
+        first = self.loc + self.scale * noise[..., 0, :]
+        if self.event_shape[0] == 1:
+            return first.unsqueeze(-2)
+        if can_fuse(self.process, self.encoder):
+            states, drifts = fused_draw(self.process, self.encoder, first, self.phi, self.batch, noise[..., 1:, :])
+        else:
+            states, drifts = self.unroll(first, noise=noise[..., 1:, :])
+        path = self._pad(states, noise)
+        self._drawn = path, _stamp(path), drifts
+        return path
+
+    def unroll(self, first: Tensor, noise: Tensor | None = None, path: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """States and drifts step by step, driven by `noise` or following a given `path`."""
+        batch, encoder, diffusion = self.batch, self.encoder, self.process.diffusion
+        assert isinstance(encoder, DriftEncoder) and diffusion is not None
+        given = path[..., 1:, :] if path is not None else noise
+        assert given is not None
+        settings, inputs = batch.setting(batch.node_time).unbind(-2), encoder.step_inputs(batch).unbind(-2)
+        phi, states, drifts = self.phi, [first], []
+        for k, entry in enumerate(given.unbind(-2)):
+            state, length = states[-1], batch.steps[:, k, None]
+            phi = torch.where(batch.fresh[:, k, None], encoder.advance(phi, state, inputs[k]), phi)
+            drifts.append(encoder.drift(self.process, state, settings[k], inputs[k], phi))
+            if path is None:
+                entry = state + drifts[-1] * length + diffusion(state, settings[k]) * length.sqrt() * entry
+            states.append(entry)
+        return torch.stack(states, -2), torch.stack(drifts, -2)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        self.check(value)
+        if self.event_shape[0] == 1:
+            drifts = None
+        elif self._drawn is not None and self._drawn[0] is value and self._drawn[1] == _stamp(value):
+            drifts = self._drawn[2]
+        else:
+            drifts = self.unroll(value[..., 0, :], path=value)[1]
+        return self._log_density(value, self.loc, self.scale, drifts)
+
+
+def _stamp(path: Tensor) -> tuple[int, bool]:
+    """Changes when the drifts kept from a draw no longer serve: after an edit, or in another gradient mode."""
+    return (0 if path.is_inference() else path._version), torch.is_grad_enabled()

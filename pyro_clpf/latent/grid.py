@@ -1,0 +1,112 @@
+"""The solver grid: each series' gaps cut into steps and laid end to end."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..data.arrays import positions
+
+_SHORTEST_STEP = 1e-8
+
+
+@dataclass(frozen=True)
+class Timing:
+    """The model's view of time. All fields are in the data's unit.
+
+    Attributes:
+        unit: A typical gap. The model measures time in this unit.
+        span: A typical series' length, which scales the time feature.
+        origin: Where the periodic features have phase zero.
+        max_step: The largest solver step.
+        max_gap: The latent state moves through a longer gap as if it were this long.
+        periods: The periods of the sine and cosine features.
+        start: When the latent process begins, or None for each series' first time stamp.
+    """
+
+    unit: float
+    span: float
+    origin: float
+    max_step: float
+    max_gap: float
+    periods: tuple[float, ...]
+    start: float | None
+
+    @property
+    def num_features(self) -> int:
+        """The number of time features that networks see."""
+        return 1 + 2 * len(self.periods)
+
+    def step_counts(self, gaps: np.ndarray) -> np.ndarray:
+        """The number of steps in each gap, as floats so that an absurd number does not overflow."""
+        # The slack keeps rounding error from adding a step to a gap of a whole number of steps.
+        return np.maximum(np.ceil(np.minimum(gaps, self.max_gap) / self.max_step - 1e-5), gaps > 0)
+
+    def features(self, elapsed: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        """`[B, n, 1 + num_features]` at `elapsed` `[B, n]` after `starts` `[B]`.
+
+        The first column is the elapsed time in model units, for a user's drift. Networks see the others:
+        the elapsed time, which levels off beyond the training span, and the periodic features.
+        """
+        since = np.maximum(elapsed, 0)
+        share = since / self.span
+        columns = [since / self.unit, 3 * share / np.sqrt(np.sqrt(1 + (share / 1.5) ** 4)) - 1.5]
+        for period in self.periods:
+            phase = 2 * np.pi / period * (np.mod(starts - self.origin, period)[:, None] + elapsed)
+            columns += [np.sin(phase), np.cos(phase)]
+        return np.stack(columns, -1)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """`L` steps between `L + 1` nodes for each series, padded with steps of length zero.
+
+    Attributes:
+        starts: The time of the series' start, `[B]`, in the data's unit.
+        elapsed: Each node's time since then, `[B, L + 1]`, in the data's unit.
+        spans: The length of each step, `[B, L]`, in model units.
+        steps: The length that the latent SDE takes; shorter than `spans` in a gap beyond `max_gap`.
+        segment: The observation that each step leads to, `[B, L]`.
+        remaining: The steps left in that segment, this one included, `[B, L]`.
+        fresh: Whether a step is its segment's first, `[B, L]`.
+        index: The node of each observation, `[B, N]`.
+    """
+
+    starts: np.ndarray
+    elapsed: np.ndarray
+    spans: np.ndarray
+    steps: np.ndarray
+    segment: np.ndarray
+    remaining: np.ndarray
+    fresh: np.ndarray
+    index: np.ndarray
+
+
+def build_grid(timing: Timing, times: np.ndarray, starts: np.ndarray, first: np.ndarray) -> Grid:
+    """The grid that runs from the time `first` `[B]` through `times` `[B, N]`."""
+    previous = np.column_stack([first, times[:, :-1]])
+    gaps = times - previous
+    counts = timing.step_counts(gaps).astype(np.int64)
+    totals, flat = counts.sum(1), counts.ravel()
+    real = np.arange(totals.max()) < totals[:, None]  # [B, L]
+    owner, position = np.repeat(np.arange(flat.size), flat), positions(flat)
+    gap, count = gaps.ravel()[owner], flat[owner]
+
+    def padded(per_step: np.ndarray, fill: object = 0) -> np.ndarray:
+        result = np.full(real.shape, fill, dtype=per_step.dtype)
+        result[real] = per_step
+        return result
+
+    elapsed = np.repeat((times[:, -1] - starts)[:, None], real.shape[1] + 1, 1)
+    elapsed[:, :-1][real] = (previous - starts[:, None]).ravel()[owner] + gap * position / count
+    return Grid(
+        starts=starts,
+        elapsed=elapsed,
+        spans=padded(gap / count / timing.unit),
+        steps=padded(np.maximum(np.minimum(gap, timing.max_gap) / count / timing.unit, _SHORTEST_STEP)),
+        segment=padded(owner % times.shape[1]),
+        remaining=padded(count - position, 1),
+        fresh=padded(position == 0),
+        index=np.cumsum(counts, 1),
+    )

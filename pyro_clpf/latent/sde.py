@@ -1,0 +1,112 @@
+"""The latent process: `dZ = drift(Z, t) dt + diffusion(Z, t) dW`, in model time units.
+
+A *setting* is what a part sees besides the state: the elapsed time, then the time features, covariates and
+context. Networks skip its first column, which grows without bound.
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from ..networks import MLP, bounded, join, soft_clamp
+from .batch import Batch
+
+
+def network_inputs(state: Tensor, setting: Tensor) -> Tensor:
+    """The state and its setting as networks see them."""
+    return join(bounded(state), setting[..., 1:])
+
+
+class NeuralDrift(nn.Module):
+    """A network of the state and its setting."""
+
+    def __init__(self, net: MLP) -> None:
+        super().__init__()
+        self.net = net
+
+    def forward(self, state: Tensor, setting: Tensor) -> Tensor:
+        return self.net(network_inputs(state, setting))
+
+
+class UserDrift(nn.Module):
+    """Adapts `module(state, time, static)`, which works in the data's time unit."""
+
+    def __init__(self, module: nn.Module, unit: float, num_time_features: int) -> None:
+        super().__init__()
+        self.module, self.unit, self.first_static = module, unit, 1 + num_time_features
+
+    def forward(self, state: Tensor, setting: Tensor) -> Tensor:
+        state, setting = join(state, setting).split([state.shape[-1], setting.shape[-1]], -1)
+        drift = self.module(state, setting[..., :1] * self.unit, setting[..., self.first_static :])
+        if drift.shape != state.shape:
+            raise ValueError(
+                f"drift returned shape {tuple(drift.shape)} for a state of shape {tuple(state.shape)}. "
+                "Return one value for each latent dimension, and set latent_dim to match."
+            )
+        return drift * self.unit
+
+
+class NoDrift(nn.Module):
+    """A state that stays where it starts."""
+
+    def forward(self, state: Tensor, setting: Tensor) -> Tensor:
+        return torch.zeros_like(state)
+
+
+class Diffusion(nn.Module):
+    """A diagonal diffusion: a constant for each dimension, times the exponential of `net` if given."""
+
+    def __init__(self, initial: Tensor, net: MLP | None = None) -> None:
+        super().__init__()
+        self.log_scale, self.net = nn.Parameter(initial.log()), net
+
+    def forward(self, state: Tensor, setting: Tensor) -> Tensor:
+        if self.net is None:
+            return self.log_scale.exp()
+        return (self.log_scale + soft_clamp(self.net(network_inputs(state, setting)), 4.0)).exp()
+
+
+class LatentProcess(nn.Module):
+    """A Gaussian initial state, a drift and a diffusion. Without a diffusion, only the start is random."""
+
+    def __init__(self, dim: int, static_dim: int, drift: nn.Module, diffusion: Diffusion | None) -> None:
+        super().__init__()
+        self.dim, self.drift, self.diffusion = dim, drift, diffusion
+        # Mean and log scale; the first row is the intercept.
+        self.start = nn.Parameter(torch.zeros(1 + static_dim, 2 * dim)) if dim else None
+
+    def initial(self, static: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and scale of the first state, `[..., B, M]`."""
+        if self.start is None:
+            return static[..., :0], static[..., :0]
+        loc, log_scale = (self.start[0] + static @ self.start[1:]).chunk(2, -1)
+        return loc, soft_clamp(log_scale, 8.0).exp()
+
+    def step(self, state: Tensor, setting: Tensor, length: Tensor, noise: Tensor) -> Tensor:
+        """One Euler–Maruyama step of the prior, from standard normal `noise`."""
+        moved = state + self.drift(state, setting) * length
+        if self.diffusion is None:
+            return moved
+        return moved + self.diffusion(state, setting) * length.sqrt() * noise
+
+    def solve(self, first: Tensor, batch: Batch, noise: Tensor) -> Tensor:
+        """The prior's state at every node, `[..., B, L + 1, M]`, from `noise` `[..., B, L, M]`."""
+        settings, states = batch.setting(batch.node_time).unbind(-2), [first]
+        for k, shock in enumerate(noise.unbind(-2)):
+            states.append(self.step(states[-1], settings[k], batch.steps[:, k, None], shock))
+        return torch.stack(torch.broadcast_tensors(*states), -2)
+
+    def nodes(self, path: Tensor, batch: Batch) -> Tensor:
+        """The state at every node, given the value of the latent site."""
+        if self.diffusion is not None:
+            return path
+        return self.solve(path[..., 0, :], batch, path.new_zeros(batch.steps.shape[1], 0))
+
+
+def default_diffusion(dim: int, series_gaps: float) -> Tensor:
+    """Scales at which the dimensions forget their past over anything from a series' length to a few gaps."""
+    memory = torch.logspace(math.log10(4 * max(series_gaps, 4.0)), math.log10(4.0), dim)
+    return (2 / memory).sqrt()

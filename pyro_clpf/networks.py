@@ -1,0 +1,72 @@
+"""The small networks that every part is built from."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+STATE_BOUND = 12.0
+"""Networks see the latent state clamped to this size, so no drift can make a path grow exponentially."""
+
+_CHUNK_VALUES = 65_536
+
+
+def join(*parts: Tensor) -> Tensor:
+    """Concatenate along the last axis, broadcasting the others."""
+    shape = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    return torch.cat([part.expand(*shape, -1) for part in parts], -1)
+
+
+def bounded(state: Tensor) -> Tensor:
+    """The latent state as networks see it."""
+    return F.hardtanh(state, -STATE_BOUND, STATE_BOUND)
+
+
+def soft_clamp(value: Tensor, bound: float) -> Tensor:
+    """A smooth map onto `(-bound, bound)` that is the identity near zero."""
+    return value * torch.rsqrt(1 + (value / bound).square())
+
+
+class MLP(nn.Module):
+    """A SiLU network, optionally with a linear shortcut, whose output starts `gain` times smaller."""
+
+    def __init__(
+        self, inputs: int, hidden: Sequence[int], outputs: int, *, gain: float = 1.0, shortcut: bool = False
+    ) -> None:
+        super().__init__()
+        self.hidden = nn.ModuleList(nn.Linear(*pair) for pair in itertools.pairwise([inputs, *hidden]))
+        self.output = nn.Linear(hidden[-1], outputs)
+        self.shortcut = nn.Linear(inputs, outputs, bias=False) if shortcut else None
+        self._chunk_rows = max(1024, _CHUNK_VALUES // max(hidden))
+        with torch.no_grad():
+            for layer in self.layers:
+                layer.weight.mul_(2.0)  # torch's default shrinks the signal at every SiLU layer
+            self.output.weight.mul_(gain)
+            self.output.bias.zero_()
+            if self.shortcut is not None:
+                self.shortcut.weight.mul_(gain)
+
+    @property
+    def layers(self) -> list[nn.Linear]:
+        """The hidden layers."""
+        return list(self.hidden)  # type: ignore[arg-type]
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        rows = inputs.reshape(-1, inputs.shape[-1])
+        if rows.device.type == "cpu" and len(rows) > 2 * self._chunk_rows:
+            # The activations of one chunk stay in the CPU's cache.
+            outputs = torch.cat([self._rows(chunk) for chunk in rows.split(self._chunk_rows)])
+        else:
+            outputs = self._rows(rows)
+        if self.shortcut is not None:
+            outputs = torch.addmm(outputs, rows, self.shortcut.weight.T)
+        return outputs.reshape(*inputs.shape[:-1], outputs.shape[-1])
+
+    def _rows(self, rows: Tensor) -> Tensor:
+        for layer in self.hidden:
+            rows = F.silu(layer(rows))
+        return self.output(rows)

@@ -1,0 +1,1 @@
+"""Flows between standardised data and the base process, one family a file."""

@@ -1,0 +1,92 @@
+"""The default flow, which acts on each channel alone and is in closed form both ways."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from ...networks import MLP, soft_clamp
+from .flow import Flow
+
+
+def warp(x: Tensor, skew: Tensor, log_curvature: Tensor, power: Tensor | float) -> tuple[Tensor, Tensor]:
+    """A sinh-arcsinh map that keeps 0 in place with slope 1, and its log slope.
+
+    `sinh(power · (asinh(sinh(skew) + c · cosh(skew) · x) - skew)) / (power · c)`, with curvature `c`. It
+    is the identity as `c → 0`, and `log(1 + c x) / c` for a large skew and a small power.
+    """
+    curvature = log_curvature.exp()
+    inner = skew.sinh() + curvature * skew.cosh() * x
+    angle = power * (inner.asinh() - skew)
+    return angle.sinh() / (power * curvature), (angle.cosh() * skew.cosh() / inner.hypot(inner.new_ones(()))).log()
+
+
+def unwarp(y: Tensor, skew: Tensor, log_curvature: Tensor, power: Tensor) -> Tensor:
+    """The inverse of `warp`."""
+    curvature = log_curvature.exp()
+    angle = (y * power * curvature).asinh() / power + skew
+    return (angle.sinh() - skew.sinh()) / (curvature * skew.cosh())
+
+
+def _tilt(x: Tensor, angle: Tensor) -> tuple[Tensor, Tensor]:
+    """`sinh(asinh(x) + angle)` and its log slope. The slope stays within `exp(±angle)`."""
+    root, up = x.hypot(x.new_ones(())), angle.exp()
+    cosh, sinh = (up + 1 / up) / 2, (up - 1 / up) / 2
+    return x * cosh + root * sinh, (cosh + sinh * x / root).log()
+
+
+class ChannelwiseFlow(Flow):
+    """From data to base: two learned warps, then affine maps with tilts between them, given `(z, t)`.
+
+    The warps run in float64 and do not depend on the latent state, so all particles share them.
+
+    Args:
+        channels: `D`.
+        features: The size of what the flow is conditioned on.
+        hidden: The widths of the conditioning network.
+        layers: The number of tilts. With none, the conditioned part is affine.
+    """
+
+    def __init__(self, channels: int, features: int, hidden: Sequence[int], layers: int) -> None:
+        super().__init__()
+        self.layers = layers
+        self.skew, self.log_curvature, self.power = (nn.Parameter(torch.zeros(2, channels)) for _ in range(3))
+        self.log_spread = nn.Parameter(torch.zeros(channels))
+        self.net = MLP(features, hidden, (2 + 3 * layers) * channels, gain=0.1, shortcut=True)
+        with torch.no_grad():
+            self.power[0] = -4.0
+
+    def _warps(self) -> list[tuple[Tensor, Tensor, Tensor]]:
+        # The first warp may compress tails to a logarithm. The second is mild, so the pair cannot overflow.
+        skew, log_curvature, power = self.skew.double(), self.log_curvature.double(), self.power.double()
+        return [(skew[0], log_curvature[0], power[0].sigmoid()), (skew[1], log_curvature[1], 1.5 ** power[1].tanh())]
+
+    def _conditioned(self, features: Tensor) -> tuple[tuple[Tensor, ...], ...]:
+        outputs = self.net(features).unflatten(-1, (2 + 3 * self.layers, -1)).movedim(-2, 0).contiguous()
+        shifts, log_scales, angles = outputs.split([self.layers + 1, self.layers + 1, self.layers])
+        return shifts.unbind(), soft_clamp(log_scales, 7.0).unbind(), soft_clamp(angles, 2.0).unbind()
+
+    def to_base(self, values: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
+        first, second = self._warps()
+        values, first_slope = warp(values.double(), *first)
+        values, second_slope = warp(values * (-self.log_spread.double()).exp(), *second)
+        values = values.to(features.dtype)
+        log_slope = (first_slope + second_slope).to(features.dtype) - self.log_spread
+        shifts, log_scales, angles = self._conditioned(features)
+        for k, (shift, log_scale) in enumerate(zip(shifts, log_scales, strict=True)):
+            if k:
+                values, tilt_slope = _tilt(values, angles[k - 1])
+                log_slope = log_slope + tilt_slope
+            values, log_slope = (values - shift) * (-log_scale).exp(), log_slope - log_scale
+        return values, log_slope
+
+    def from_base(self, values: Tensor, features: Tensor) -> Tensor:
+        shifts, log_scales, angles = self._conditioned(features)
+        for k in reversed(range(self.layers + 1)):
+            values = values * log_scales[k].exp() + shifts[k]
+            if k:
+                values = _tilt(values, -angles[k - 1])[0]
+        first, second = self._warps()
+        return unwarp(unwarp(values.double(), *second) * self.log_spread.double().exp(), *first)

@@ -1,0 +1,62 @@
+"""What every flow provides, and the adapter for a user's module."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor, nn
+
+
+class Flow(nn.Module):
+    """An invertible map of each row `[..., D]`, conditioned on `features` `[..., F]`.
+
+    Attributes:
+        mixes: Whether a channel's image depends on the other channels. Such a flow needs whole rows.
+    """
+
+    mixes = False
+
+    def to_base(self, values: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
+        """The base's values, and terms `[..., D]` that add up to the log determinant of this map."""
+        raise NotImplementedError
+
+    def from_base(self, values: Tensor, features: Tensor) -> Tensor:
+        """The inverse of `to_base`: the paper's `F(o; z, t)`."""
+        raise NotImplementedError
+
+
+def align(values: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
+    """Both with the same leading shape, in the dtype of `features`."""
+    shape = torch.broadcast_shapes(values.shape[:-1], features.shape[:-1])
+    return values.to(features.dtype).expand(*shape, -1), features.expand(*shape, -1)
+
+
+def share(log_determinant: Tensor, values: Tensor) -> Tensor:
+    """A row's log determinant as equal terms for its channels."""
+    return (log_determinant / values.shape[-1]).unsqueeze(-1).expand_as(values)
+
+
+class UserFlow(Flow):
+    """Adapts a module that maps features to a `torch.distributions.Transform` from data to base."""
+
+    def __init__(self, module: nn.Module, num_features: int) -> None:
+        super().__init__()
+        self.module = module
+        like = next(module.parameters(), torch.zeros(()))
+        try:
+            self.mixes = module(like.new_zeros(1, num_features)).domain.event_dim > 0
+        except (AttributeError, RuntimeError, TypeError) as error:
+            raise ValueError(
+                f"flow must take features [..., {num_features}] and return a torch.distributions.Transform "
+                f"from data to base, but: {error}. Pass flow=lambda channels, features: ... to get the sizes."
+            ) from error
+
+    def to_base(self, values: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
+        values, features = align(values, features)
+        transform = self.module(features)
+        image = transform(values)
+        log_slope = transform.log_abs_det_jacobian(values, image)
+        return image, share(log_slope, image) if self.mixes else log_slope.expand_as(image)
+
+    def from_base(self, values: Tensor, features: Tensor) -> Tensor:
+        values, features = align(values, features)
+        return self.module(features).inv(values)
