@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 from typing import Any
 
+import numpy as np
 import pyro
 from torch import Tensor, nn
 
@@ -58,8 +59,7 @@ class CLPF(nn.Module):
                 of sine and cosine time features. `start`: when the latent process begins (default: at
                 each series' first time stamp).
         """
-        if not isinstance(panel, Panel):
-            raise TypeError(f"Expected a Panel, but got {type(panel).__name__}. Build one with Panel.from_frame.")
+        inputs.require_panel(panel)
         modules = {name: options[name] for name in ("drift", "flow") if callable(options.get(name))}
         config = Config.from_data(panel, **{**options, **dict.fromkeys(modules, CUSTOM)})
         inputs.series_steps(config, panel)
@@ -136,7 +136,7 @@ class CLPF(nn.Module):
         """A tensor with the model's dtype and device."""
         return self.decoder.base.mean
 
-    def check(self, panel: Panel) -> Any:
+    def check(self, panel: Panel) -> np.ndarray:
         """Refuse a panel that does not suit the model, and return each series' number of solver steps."""
         steps = inputs.series_steps(self.config, panel)
         if self.decoder.flow.mixes:
@@ -145,17 +145,17 @@ class CLPF(nn.Module):
 
     def prepare(self, panel: Panel, context: Any = None) -> Batch:
         """The panel's grid and tensors. They are built once, and kept with the panel."""
-        if not isinstance(panel, Panel):
-            raise TypeError(f"Expected a Panel, but got {type(panel).__name__}. Build one with Panel.from_frame.")
+        inputs.require_panel(panel)
         signature = (self.config, self.like.dtype, self.like.device)
         if panel.cache.get("signature") != signature:
             self.check(panel)
             panel.cache.update(batch=inputs.make_batch(self.config, panel, self.like)[0], signature=signature)
         return inputs.with_context(self.config, panel.cache["batch"], context)
 
-    def units(self, panel: Panel) -> Units:
-        """The scaling between the panel's columns and the model's channels."""
-        return inputs.make_units(self.config, inputs.channel_order(self.config, panel), self.like)
+    def units(self, panel: Panel | None = None) -> Units:
+        """The scaling between the panel's columns, by default in training order, and the model's channels."""
+        order = np.arange(len(self.channels)) if panel is None else inputs.channel_order(self.config, panel)
+        return inputs.make_units(self.config, order, self.like)
 
     @property
     def max_step(self) -> float:

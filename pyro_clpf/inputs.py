@@ -39,6 +39,12 @@ class Memory(NamedTuple):
     stamps: np.ndarray
 
 
+def require_panel(panel: object) -> None:
+    """Refuse data in any other form."""
+    if not isinstance(panel, Panel):
+        raise TypeError(f"Expected a Panel, but got {type(panel).__name__}. Build one with Panel.from_frame.")
+
+
 def channel_order(config: Config, panel: Panel) -> np.ndarray:
     """The panel's column for each of the model's channels."""
     names = [channel.name for channel in config.channels]
@@ -55,8 +61,7 @@ def channel_order(config: Config, panel: Panel) -> np.ndarray:
 
 def series_starts(config: Config, panel: Panel) -> np.ndarray:
     """When each series' latent process begins, `[B]`."""
-    if not isinstance(panel, Panel):
-        raise TypeError(f"Expected a Panel, but got {type(panel).__name__}. Build one with Panel.from_frame.")
+    require_panel(panel)
     if panel.axis.kind != config.time_kind:
         raise ValueError(
             f"The panel's times are {panel.axis.kind}s, but the model's are {config.time_kind}s. Convert them."
@@ -130,6 +135,11 @@ def _row_features(
     return features, Memory(memory.starts, times[:, -1], seen[:, -1], stamps[:, -1])
 
 
+def encode_covariates(config: Config, panel: Panel) -> np.ndarray:
+    """The covariates as network inputs, `[B, *]`."""
+    return np.column_stack([np.zeros((len(panel), 0)), *(c.encode(panel) for c in config.covariates)])
+
+
 def make_batch(config: Config, panel: Panel, like: Tensor, memory: Memory | None = None) -> tuple[Batch, Memory]:
     """The panel in the dtype and on the device of `like`. With `memory`, it continues earlier rows."""
     timing = config.timing
@@ -153,7 +163,7 @@ def make_batch(config: Config, panel: Panel, like: Tensor, memory: Memory | None
         "present": np.arange(times.shape[1]) < panel.lengths[:, None],
         "observed": ~np.isnan(values),
         "rows": rows,
-        "static": np.column_stack([np.zeros((len(panel), 0)), *(c.encode(panel) for c in config.covariates)]),
+        "static": encode_covariates(config, panel),
     }
     tensors = {name: _tensor(array, like) for name, array in arrays.items()}
     return Batch(grid, panel.lengths, values=_tensor(np.nan_to_num(values), like, torch.float64), **tensors), memory

@@ -40,9 +40,9 @@ class ParticleFilter:
         log_likelihood: Of the rows so far, `[G, B]`.
     """
 
-    def __init__(self, clpf: CLPF, batch: Batch, count: int, filters: int = 1, keep_paths: bool = False) -> None:
+    def __init__(self, clpf: CLPF, batch: Batch, count: int, filters: int = 1, keep_paths: bool = False, guided: bool = True) -> None:
         self.clpf, self.shape = clpf, (count, filters, len(batch.lengths))
-        self.guide: Any = clpf.encoder if clpf.encoder.causal else None
+        self.guide: Any = clpf.encoder if guided and clpf.encoder.causal else None
         loc, scale = clpf.process.initial(batch.static)
         noise = torch.randn(*self.shape, clpf.process.dim, dtype=loc.dtype, device=loc.device)
         self.state, self.phi = loc + scale * noise, noise[..., :0]
@@ -56,6 +56,7 @@ class ParticleFilter:
         self.log_likelihood = torch.zeros_like(self.log_weight[0])
         self._log_scale = self.log_weight.new_tensor([c.scale for c in clpf.config.channels]).log()
         self._nodes = self.state.unsqueeze(-2).repeat(1, 1, 1, batch.steps.shape[1] + 1, 1) if keep_paths else None
+        self._started = False
         self._ancestry: list[Tensor | None] = []
         self._inputs: tuple[Batch, Tensor] | None = None
 
@@ -108,7 +109,8 @@ class ParticleFilter:
         """Take in one row of each series. The filter's tensors are replaced, never changed in place."""
         decoder, count = self.clpf.decoder, self.shape[0]
         # The first weights are not yet normalised, and belong with the first row.
-        stale = (self.effective_size() < count / 2) & batch.present[:, row] & self.log_likelihood.ne(0)
+        stale = (self.effective_size() < count / 2) & batch.present[:, row] & self._started
+        self._started = True
         ancestors = None
         if stale.any():
             unchanged = torch.arange(count, device=stale.device)[:, None, None]

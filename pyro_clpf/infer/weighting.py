@@ -71,7 +71,7 @@ def in_chunks(
     lengths = clpf.check(panel) + 1 + extra_steps
     check_values("Use fewer particles or draws", particles=particles, steps=lengths.max())
     context = series_context(clpf, context, len(panel))
-    for index in chunks(lengths, row_budget(clpf) / particles, 32_768 // particles):
+    for index in chunks(lengths, row_budget(clpf) / particles, 16_384 // particles):
         yield index, panel[index], None if context is None else context[index]
 
 

@@ -1,0 +1,7 @@
+"""Whether to believe a fit: scores and plots for held-out data, and the export to ArviZ."""
+
+from .export import to_arviz
+from .plots import plot_calibration
+from .scores import coverage, crps, pit, score
+
+__all__ = ["coverage", "crps", "pit", "plot_calibration", "score", "to_arviz"]

@@ -1,0 +1,87 @@
+"""The export to ArviZ."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from ..clpf import CLPF
+from ..data.panel import Panel
+from ..infer.drawing import optional
+from ..infer.prediction import predict_next, replicate
+from ..infer.sampling import sample
+from ..randomness import seeded
+
+
+def _names(channels: list[str]) -> list[str]:
+    """Channel names as variable names. A `/` separates groups in xarray, so it becomes the look-alike `∕`."""
+    names: list[str] = []
+    for channel in channels:
+        name = channel.replace("/", "\N{DIVISION SLASH}")
+        while name in ("chain", "draw", "series", *names) or any(name.startswith(f"{other}_obs") for other in channels):
+            name = f"_{name}"
+        names.append(name)
+    return names
+
+
+def to_arviz(
+    clpf: CLPF,
+    panel: Panel,
+    *,
+    num_samples: int = 200,
+    one_step: bool = False,
+    context: Any = None,
+    seed: int | None = None,
+) -> Any:
+    """Observed data, predictive draws and log-likelihoods in ArviZ's container.
+
+    Each channel is a variable over its own observed values, along the dimension `<channel>_obs` with the
+    coordinates `<channel>_obs_series` and `<channel>_obs_time`. So no variable holds padding or NaN. The group
+    `log_likelihood` has `obs` by `series`: each series' density given each posterior latent path.
+
+    Args:
+        clpf: The model.
+        panel: The series.
+        num_samples: The number of draws.
+        one_step: Whether `posterior_predictive` holds the draws of `predict_next`. By default it holds
+            replicas of each series from its own posterior latent paths, which flatter the model.
+        context: `[B, context_dim]`, if the model has one.
+        seed: Makes the result repeat.
+
+    Returns:
+        An `InferenceData` with ArviZ 0.x, and an `xarray.DataTree` with ArviZ 1.x.
+    """
+    arviz, xarray = optional("arviz"), optional("xarray")
+    with seeded(seed, clpf.like.device):
+        prior = sample(clpf, panel, num_samples=num_samples, context=context)
+        posterior, density = replicate(clpf, panel, num_samples, context)
+        if one_step:
+            posterior = predict_next(clpf, panel, num_samples=num_samples, context=context)
+    times, values = panel.padded()
+    ids = pd.Index(panel.ids, tupleize_cols=False).to_numpy()
+    sampling = {"chain": [0], "draw": np.arange(num_samples)}
+
+    def dataset(array: np.ndarray | torch.Tensor) -> Any:
+        leading, variables = list(sampling) if array.ndim > 3 else [], {}
+        array = array[None].cpu().numpy() if isinstance(array, torch.Tensor) else array
+        for d, name in enumerate(_names(panel.channels)):
+            series, row = np.nonzero(~np.isnan(values[..., d]))
+            dim, when = f"{name}_obs", panel.axis.decode(times[series, row])
+            when = when.tz_convert(None) if panel.axis.kind == "zoned date" else when
+            labels = {dim: np.arange(len(row)), f"{dim}_series": (dim, ids[series]), f"{dim}_time": (dim, when.to_numpy())}
+            if len(row):
+                variables[name] = xarray.DataArray(array[..., series, row, d], labels, [*leading, dim])
+        return xarray.Dataset(variables, sampling if leading else {})
+
+    groups = {
+        "observed_data": dataset(values),
+        "prior_predictive": dataset(prior.values),
+        "posterior_predictive": dataset(posterior.values),
+        "log_likelihood": xarray.Dataset(
+            {"obs": (["chain", "draw", "series"], density[None].cpu().numpy())}, {**sampling, "series": ids}
+        ),
+    }
+    return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xarray.DataTree.from_dict(groups)

@@ -1,0 +1,109 @@
+"""Equally weighted draws, in the user's units."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ..data.frames import write_frame
+from ..data.panel import Panel
+from ..data.timeaxis import TimeAxis
+from .queries import Queries
+from .weighting import check_finite
+
+_LOWEST_ESS = 5.0
+
+
+class LowESSWarning(UserWarning):
+    """Draws rest on too few distinct latent paths to trust."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Draws:
+    """Draws of `B` series at `Q` times.
+
+    Attributes:
+        values: Float64 `[S, B, Q, D]`. Where a series has fewer times than `Q`, the padding is NaN.
+        times: Float64 `[B, Q]`, as in `Panel.times`.
+        lengths: The number of times of each series, `[B]`.
+        ids: The series' labels.
+        channels: The names along the last axis.
+        ess: The effective number of latent paths behind the draws at each time, `[B, Q]`.
+        panel: The observations that the draws were conditioned on, if any.
+    """
+
+    values: Tensor
+    times: Tensor
+    lengths: np.ndarray
+    ids: list[Any]
+    channels: list[str]
+    axis: TimeAxis
+    ess: Tensor
+    panel: Panel | None = None
+
+    def __repr__(self) -> str:
+        draws, series, times, _ = self.values.shape
+        return f"Draws({draws} draws, {series} series, {times} times, channels={self.channels})"
+
+    def mean(self) -> Tensor:
+        """The mean over draws, `[B, Q, D]`."""
+        return self.values.mean(0)
+
+    def quantile(self, q: Any) -> Tensor:
+        """A quantile `[B, Q, D]`, or `[len(q), B, Q, D]` for several."""
+        levels = np.asarray(q.tolist() if isinstance(q, Tensor) else q, dtype=float)
+        if not ((levels >= 0) & (levels <= 1)).all():
+            raise ValueError(f"q is {q!r}. Pass levels between 0 and 1.")
+        # torch.quantile refuses large arrays.
+        return torch.as_tensor(np.quantile(self.values.cpu().numpy(), levels, axis=0), device=self.values.device)
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each draw, series and time, with the user's ids, time type and column names."""
+        present, count = np.arange(self.times.shape[1]) < self.lengths[:, None], len(self.values)
+        times = self.axis.decode(np.tile(self.times.cpu().numpy()[present], count))
+        rows = self.values.cpu().numpy()[:, present].reshape(-1, len(self.channels))
+        names = ("id", "time") if self.panel is None else self.panel.column_names
+        data, draws = list(zip(self.channels, rows.T, strict=True)), np.repeat(np.arange(count), present.sum())
+        return write_frame(names, self.ids * count, np.tile(self.lengths, count), times, data, draws)
+
+    def plot(self, series: Any = None, *, channels: Any = None, levels: Any = (0.5, 0.9), num_paths: int = 3) -> Any:
+        """Bands, the median, a few paths and the observed points: a row a channel, a column a series.
+
+        Args:
+            series: An id or a list of ids. Default: the first three.
+            channels: A name or a list of names. Default: all.
+            levels: The probability inside each band.
+            num_paths: How many single draws to show.
+
+        Returns:
+            The matplotlib figure.
+        """
+        from .drawing import plot_draws
+
+        return plot_draws(self, series, channels, levels, num_paths)
+
+
+def collect(
+    values: Tensor, ess: Tensor, queries: Queries, ids: list, channels: list[str], axis: TimeAxis, panel: Panel | None
+) -> Draws:
+    """Check results, blank their padding, and warn of series with a low effective sample size."""
+    present = torch.as_tensor(np.arange(values.shape[2]) < queries.lengths[:, None], device=values.device)
+    check_finite(torch.where(values.isfinite().all(0).all(-1) | ~present, 0.0, torch.nan), ids, "A draw")
+    low = ((ess < min(_LOWEST_ESS, len(values) / 2)) & present).sum(1) > 0.1 * present.sum(1)
+    if low.any():
+        names = [ids[i] for i in low.nonzero().flatten().tolist()]
+        warnings.warn(
+            f"The effective sample size is below {_LOWEST_ESS:g} at over a tenth of the times of {len(names)} "
+            f"series, such as {names[:5]}, so their intervals may be too narrow. See Draws.ess. Raise "
+            "num_particles, train longer, or look for outliers there.",
+            LowESSWarning,
+            stacklevel=4,
+        )
+    times = torch.as_tensor(queries.times, device=values.device)
+    return Draws(values.masked_fill_(~present[..., None], torch.nan), times, queries.lengths, ids, channels, axis, ess, panel)
