@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
@@ -17,8 +18,9 @@ _CHUNK_VALUES = 65_536
 
 def join(*parts: Tensor) -> Tensor:
     """Concatenate along the last axis, broadcasting the others."""
-    shape = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
-    return torch.cat([part.expand(*shape, -1) for part in parts], -1)
+    shape = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    # In memory the features come first, which is faster to write and is the layout that `MLP` works in.
+    return torch.cat([part.expand(*shape, -1).movedim(-1, 0) for part in parts]).movedim(0, -1)
 
 
 def bounded(state: Tensor) -> Tensor:
@@ -56,17 +58,18 @@ class MLP(nn.Module):
         return list(self.hidden)  # type: ignore[arg-type]
 
     def forward(self, inputs: Tensor) -> Tensor:
-        rows = inputs.reshape(-1, inputs.shape[-1])
-        if rows.device.type == "cpu" and len(rows) > 2 * self._chunk_rows:
+        # Products with few features run several times faster on `[features, rows]` than on its transpose.
+        columns = inputs.movedim(-1, 0).reshape(inputs.shape[-1], -1).contiguous()
+        if columns.device.type == "cpu" and columns.shape[1] > 2 * self._chunk_rows:
             # The activations of one chunk stay in the CPU's cache.
-            outputs = torch.cat([self._rows(chunk) for chunk in rows.split(self._chunk_rows)])
+            outputs = torch.cat([self._columns(chunk) for chunk in columns.split(self._chunk_rows, 1)], 1)
         else:
-            outputs = self._rows(rows)
+            outputs = self._columns(columns)
         if self.shortcut is not None:
-            outputs = torch.addmm(outputs, rows, self.shortcut.weight.T)
-        return outputs.reshape(*inputs.shape[:-1], outputs.shape[-1])
+            outputs = torch.addmm(outputs, self.shortcut.weight, columns)
+        return outputs.unflatten(1, inputs.shape[:-1] or (1,)).movedim(0, -1).view(*inputs.shape[:-1], len(outputs))
 
-    def _rows(self, rows: Tensor) -> Tensor:
-        for layer in self.hidden:
-            rows = F.silu(layer(rows))
-        return self.output(rows)
+    def _columns(self, columns: Tensor) -> Tensor:
+        for layer in self.layers:
+            columns = F.silu(torch.addmm(layer.bias[:, None], layer.weight, columns))
+        return torch.addmm(self.output.bias[:, None], self.output.weight, columns)

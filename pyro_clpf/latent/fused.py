@@ -190,5 +190,5 @@ def fused_draw(
         *(columns(x).flatten(2).contiguous() for x in (shocks, lengths, batch.fresh.unsqueeze(-1).to(noise.dtype))),
         *_pack(process, encoder),
     )
-    states, drifts = (output.unflatten(-1, shape).movedim((0, 1), (-2, -1)).contiguous() for output in outputs)
+    states, drifts = (output.unflatten(-1, shape).movedim((1, 0), (0, -1)).contiguous().movedim(0, -1) for output in outputs)
     return states, drifts

@@ -1,0 +1,70 @@
+"""What the benchmarks share: resumable results, and scores with their standard errors."""
+
+from __future__ import annotations
+
+import fcntl
+import json
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+import pyro_clpf
+from pyro_clpf import Panel
+
+RESULTS = Path(__file__).parent / "results"
+
+
+def read_results(table: str) -> dict[str, Any]:
+    path = RESULTS / f"{table}.json"
+    return json.loads(path.read_text() or "{}") if path.exists() else {}
+
+
+def record(table: str, key: str, measure: Callable[[], dict[str, Any]], again: bool = False) -> None:
+    """Measure one row unless the table's file has it. Several processes may fill one table."""
+    if again or key not in read_results(table):
+        row = json.loads(json.dumps(measure()), parse_float=lambda text: float(f"{float(text):.5g}"))
+        RESULTS.mkdir(exist_ok=True)
+        with open(RESULTS / f"{table}.json", "a+") as file:
+            fcntl.flock(file, fcntl.LOCK_EX)
+            rows = {**read_results(table), key: row}
+            file.truncate(0)
+            file.write("{\n" + ",\n".join(f"{json.dumps(k)}: {json.dumps(rows[k])}" for k in sorted(rows)) + "\n}\n")
+    print(key, read_results(table)[key], flush=True)
+
+
+def ratio(totals: Any, counts: Any) -> list[float]:
+    """A sum over series divided by a count over series, and its standard error."""
+    totals, counts = np.asarray(totals, float), np.asarray(counts, float)
+    mean = totals.sum() / counts.sum()
+    return [mean, float(np.sqrt(((totals - mean * counts) ** 2).sum()) / counts.sum())]
+
+
+def nll(log_likelihood: torch.Tensor, panel: Panel) -> list[float]:
+    """Nats per observation time, and the standard error."""
+    return ratio(-log_likelihood, (~panel.values.isnan()).any(-1).sum(1))
+
+
+def mean_over_series(values: torch.Tensor) -> list[float]:
+    """The mean of the values that are not NaN, and its standard error over the first axis."""
+    return ratio(values.flatten(1).nansum(1), (~values.isnan()).flatten(1).sum(1))
+
+
+def train(model: Any, data: Any, validation: Panel, seconds: float | None, **settings: Any) -> dict[str, float]:
+    """Fit a CLPF, or the VRNN under the same schedule, and report the effort."""
+    began = time.monotonic()
+    if isinstance(model, pyro_clpf.CLPF):
+        steps = pyro_clpf.fit(model, data, validation, max_seconds=seconds, progress=False, seed=0, **settings).steps
+    else:
+        steps = model.fit(data, seconds, **settings)
+    return {"steps": steps, "seconds": round(time.monotonic() - began)}
+
+
+def log_likelihood(model: Any, panel: Panel, **options: Any) -> torch.Tensor:
+    """The bound with 125 particles."""
+    if isinstance(model, pyro_clpf.CLPF):
+        return pyro_clpf.log_likelihood(model, panel, seed=0, **options)
+    return model.log_likelihood(panel)

@@ -1,0 +1,184 @@
+"""Time and memory, as ratios of medians from interleaved runs on one thread.
+
+python -m benchmarks.speed [step growth scoring uneven filter reading]
+"""
+
+from __future__ import annotations
+
+import argparse
+import functools
+import math
+import multiprocessing
+import resource
+import statistics
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyro
+import torch
+import torchsde
+from pyro.infer import SVI, RenyiELBO
+from torch import nn
+
+import pyro_clpf
+from pyro_clpf import CLPF, Panel, datasets
+
+from .common import record
+
+
+def medians(*runs: Callable[[], object], repeats: int) -> list[float]:
+    """Each function's median time, after one round to warm up."""
+    times: list[list[float]] = [[] for _ in runs]
+    for _ in range(repeats + 1):
+        for run, own in zip(runs, times, strict=True):
+            began = time.perf_counter()
+            run()
+            own.append(time.perf_counter() - began)
+    return [statistics.median(own[1:]) for own in times]
+
+
+class BareSDE(nn.Module):
+    """The baseline: two drift networks and a diagonal noise, with no encoder, flow or optimiser."""
+
+    noise_type, sde_type = "diagonal", "ito"
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.nets = nn.ModuleList(
+            nn.Sequential(nn.Linear(3, 32), nn.SiLU(), nn.Linear(32, 32), nn.SiLU(), nn.Linear(32, 2)) for _ in "fh"
+        )
+        self.noise = nn.Parameter(torch.full((2,), 0.5))
+
+    def f(self, t, y):
+        return self.nets[0](torch.cat([y, t.expand(len(y), 1)], 1))
+
+    def h(self, t, y):
+        return self.nets[1](torch.cat([y, t.expand(len(y), 1)], 1))
+
+    def g(self, t, y):
+        return self.noise.expand_as(y)
+
+    def solve(self) -> None:
+        states, ratio = torchsde.sdeint(self, torch.zeros(300, 2), torch.linspace(0, 30, 61), method="euler", dt=30 / 160, logqp=True)
+        (states.sum() + ratio.sum()).backward()
+
+
+def gbm(series: int, longer: int = 1) -> tuple[CLPF, Panel]:
+    """The default model at the paper's size, and data whose gaps are the paper's."""
+    panel = datasets.GBM(drift=0.1 / longer, volatility=0.2 / longer**0.5, span=30.0 * longer).sample(series, seed=0)
+    sizes = {"latent_dim": 2, "hidden_dim": 32, "encoder_dim": 16}
+    return CLPF.from_data(panel, max_step=0.25, periods=2 * math.pi, start=0, seed=0, **sizes), panel
+
+
+def stepper(series: int = 100, longer: int = 1) -> Callable[[], object]:
+    clpf, panel = gbm(series, longer)
+    elbo = RenyiELBO(num_particles=3, vectorize_particles=True, max_plate_nesting=1)
+    svi = SVI(clpf.model, clpf.guide, pyro.optim.ClippedAdam({"lr": 1e-3}), elbo)
+    return lambda: svi.step(panel[:])  # a new batch each time, so its grid is part of the step
+
+
+def scorer(series: int, forecast: bool) -> Callable[[], object]:
+    clpf, panel = gbm(series)
+    if forecast:
+        return lambda: pyro_clpf.predict(clpf, panel, [31.0, 32.0], num_samples=50, seed=0)
+    return lambda: pyro_clpf.log_likelihood(clpf, panel, seed=0)
+
+
+def _growth_in_memory(make: Callable[[], Callable[[], object]]) -> float:
+    torch.set_num_threads(1)
+    run = make()
+    Path("/proc/self/clear_refs").write_text("5")  # resets the peak; Linux only
+    before = int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()
+    run()
+    peak = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM"))
+    return (int(peak.split()[1]) * 1024 - before) / 1e6
+
+
+def memory(make: Callable[[], Callable[[], object]]) -> float:
+    """The megabytes by which one run raises the peak resident memory of a new process."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(_growth_in_memory, (make,))
+
+
+def step() -> dict:
+    ours, baseline = medians(stepper(), BareSDE().solve, repeats=30)
+    return {"seconds": ours, "baseline_seconds": baseline, "time": ours / baseline}
+
+
+def growth() -> dict:
+    makers = [functools.partial(stepper, *sizes) for sizes in ((100, 1), (100, 10), (1000, 1))]
+    times, sizes = medians(*(make() for make in makers), repeats=5), [memory(make) for make in makers]
+    row = {f"{name}_time": times[i] / times[0] for i, name in ((1, "longer"), (2, "wider"))}
+    return {**row, "longer_memory": sizes[1] / sizes[0], "wider_memory": sizes[2] / sizes[0], "megabytes": sizes[0]}
+
+
+def scoring() -> dict:
+    row = {}
+    for name, forecast in (("log_likelihood", False), ("predict", True)):
+        makers = [functools.partial(scorer, series, forecast) for series in (64, 640)]
+        (few, many), (small, large) = medians(*(make() for make in makers), repeats=3), map(memory, makers)
+        row |= {f"{name}_time": many / few, f"{name}_memory": large / small}
+    return row
+
+
+def uneven() -> dict:
+    clpf, panel = gbm(5000)
+    times, values = (np.split(flat, panel.first_rows[1:]) for flat in (panel.flat_times, panel.flat_values))
+    long = datasets.GBM(drift=0.002, volatility=0.03, span=1500.0).sample(1, seed=1)
+    late = times[0] + 1e5 * np.median(np.diff(times[0])) * (np.arange(len(times[0])) > 10)
+    panels = [panel, Panel([long.flat_times, *times[1:]], [long.flat_values, *values[1:]], channels=["x"])]
+    panels.append(Panel([late, *times[1:]], values, channels=["x"]))
+
+    def one_pass(data: Panel) -> None:
+        def source(number: int) -> Panel:
+            if number:
+                raise StopIteration
+            return data
+
+        try:
+            pyro_clpf.fit(clpf, source, max_steps=10**6, learning_rate=1e-4, progress=False, seed=0)
+        except StopIteration:
+            pass
+
+    plain, series, gap = medians(*(functools.partial(one_pass, data) for data in panels), repeats=3)
+    return {"long_series": series / plain, "long_gap": gap / plain}
+
+
+def filter() -> dict:  # noqa: A001
+    clpf, _ = gbm(100)
+
+    def updater(done: int) -> Callable[[], object]:
+        online, clock = pyro_clpf.Filter(clpf, seed=0), iter(range(1, 10**6))
+        for _ in range(done):
+            online.update(next(clock) / 4, [2.0])
+        return lambda: online.update(next(clock) / 4, [2.0])
+
+    early, late = medians(updater(75), updater(9975), repeats=50)
+    return {"time": late / early, "milliseconds": 1000 * early}
+
+
+def reading() -> dict:
+    rng, rows = np.random.default_rng(0), 1_000_000
+    columns = {"id": np.arange(rows) // 100, "t": rng.exponential(size=(10_000, 100)).cumsum(1).ravel()}
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "data.csv"
+        pd.DataFrame(columns | {name: rng.normal(size=rows).round(4) for name in "abc"}).to_csv(path, index=False)
+        ours, theirs = medians(
+            lambda: pyro_clpf.read_csv(path, id="id", time="t", values=list("abc")), lambda: pd.read_csv(path), repeats=5
+        )
+    return {"time": ours / theirs}
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (step, growth, scoring, uneven, filter, reading)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore", pyro_clpf.LowESSWarning)
+    for name in parser.parse_args().parts:
+        record("speed", name, parts[name], again=True)
