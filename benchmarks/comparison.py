@@ -33,7 +33,11 @@ def measure(name: str, model_name: str) -> dict:
         model = CLPF.from_preset(model_name, data, seed=0, **options)
         size = 12 if model.decoder.flow.mixes else 64
         row = train(model, data, validation[:16], SECONDS, batch_size=size, patience=None)
-    return {**row, "low": nll(log_likelihood(model, test), test), "high": nll(log_likelihood(model, dense), dense)}
+    return {
+        **row,
+        "low": nll(log_likelihood(model, test), test),
+        "high": nll(log_likelihood(model, dense), dense),
+    }
 
 
 def exact(name: str) -> dict:

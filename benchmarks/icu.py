@@ -8,7 +8,7 @@ import torch
 import pyro_clpf
 from pyro_clpf import Panel
 
-from .common import mean_over_series
+from .common import covered, mean_over_series
 
 CUTOFF, DRAWS = 36, 500
 
@@ -19,20 +19,26 @@ def task(panel: Panel) -> tuple[Panel, Panel]:
     later = (panel.times > CUTOFF) & present
     panel, later = panel[later.any(1)], later[later.any(1)]
     later = later[:, : panel.times.shape[1]]
-    rows = [(t[t <= CUTOFF], x[t <= CUTOFF]) for t, x in zip(*(np.split(a, panel.first_rows[1:]) for a in (panel.flat_times, panel.flat_values)), strict=True)]
+    rows = [
+        (t[t <= CUTOFF], x[t <= CUTOFF])
+        for t, x in zip(
+            *(np.split(a, panel.first_rows[1:]) for a in (panel.flat_times, panel.flat_values)), strict=True
+        )
+    ]
     empty = np.array([float(CUTOFF)]), np.full((1, len(panel.channels)), np.nan)
     times, values = zip(*(row if len(row[0]) else empty for row in rows), strict=True)
-    return Panel(times, values, ids=panel.ids, channels=panel.channels), panel.select_rows(later & (later.cumsum(1) <= 3))
+    return Panel(times, values, ids=panel.ids, channels=panel.channels), panel.select_rows(
+        later & (later.cumsum(1) <= 3)
+    )
 
 
 def forecast_scores(clpf: pyro_clpf.CLPF, panel: Panel) -> dict:
     past, targets = task(panel)
     draws = pyro_clpf.predict(clpf, past, targets.times, num_samples=DRAWS, num_particles=128, seed=0)
-    ranks = pyro_clpf.pit(draws, targets)
     return {
         "mse": mean_over_series((draws.mean() - targets.values).square()),
         "crps": mean_over_series(pyro_clpf.crps(draws, targets)),
-        "coverage": mean_over_series(((ranks - 0.5).abs() < 0.45).double().masked_fill(ranks.isnan(), torch.nan)),
+        "coverage": covered(draws, targets),
         "targets": targets.num_values,
     }
 

@@ -28,7 +28,9 @@ def beijing(folder: Path) -> Splits:
     hours = np.stack([frame.interpolate(limit_direction="both").to_numpy() for frame in columns])
     weeks = ((hours - hours.mean((0, 1))) / hours.std((0, 1)))[:, : 208 * 168].reshape(-1, 208, 168, 3)
     digit = np.arange(208) % 10
-    train, validation, test = (weeks[:, own].reshape(-1, 168, 3) for own in (digit < 7, digit == 7, digit > 7))
+    train, validation, test = (
+        weeks[:, own].reshape(-1, 168, 3) for own in (digit < 7, digit == 7, digit > 7)
+    )
     return train, validation, test
 
 
@@ -39,7 +41,11 @@ def hopper(folder: Path) -> Splits:
         os.environ.setdefault("MUJOCO_GL", "disable")
         from dm_control import suite
 
-        physics, rng, runs = suite.load("hopper", "stand").physics, np.random.default_rng(0), np.empty((10_000, 200, 14))
+        physics, rng, runs = (
+            suite.load("hopper", "stand").physics,
+            np.random.default_rng(0),
+            np.empty((10_000, 200, 14)),
+        )
         for run in runs:
             with physics.reset_context():
                 physics.data.qpos[:] = np.r_[rng.uniform(0, 0.5, 2), rng.uniform(-2, 2, 5)]
@@ -74,7 +80,9 @@ def physionet(folder: Path) -> tuple[Panel, Panel, Panel]:
     rows = rows.assign(hour=rows.time.str[:2].astype(int)).groupby(["stay", "hour", "channel"]).value.mean()
     by_channel = rows.groupby("channel")
     rows = (rows - by_channel.transform("mean")) / by_channel.transform("std")
-    panel = Panel.from_frame(rows[rows.abs() < 5].reset_index(), id="stay", time="hour", channel="channel", values="value")
+    panel = Panel.from_frame(
+        rows[rows.abs() < 5].reset_index(), id="stay", time="hour", channel="channel", values="value"
+    )
     digit = np.array(panel.ids) % 5
     return panel[digit > 1], panel[digit == 1], panel[digit == 0]
 

@@ -47,7 +47,9 @@ DENSE_SERIES, CHECKED_SERIES, CHECKED_DENSE_SERIES = 200, 200, 20
 def splits(name: str, test_series: int = 2000, dense_series: int = DENSE_SERIES) -> tuple[Panel, ...]:
     """Training, validation, test and dense test series."""
     task = PROCESSES[name]
-    train_set, validation, test = (task.process.sample(n, seed=seed) for seed, n in enumerate((7000, 1000, 2000), 1))
+    train_set, validation, test = (
+        task.process.sample(n, seed=seed) for seed, n in enumerate((7000, 1000, 2000), 1)
+    )
     dense = task.process.sample(DENSE_SERIES, rate=task.dense_rate, seed=4)
     return train_set, validation, test[:test_series], dense[:dense_series]
 
@@ -55,7 +57,10 @@ def splits(name: str, test_series: int = 2000, dense_series: int = DENSE_SERIES)
 def scores(clpf: CLPF, process: Any, panel: Panel, checked: int) -> dict:
     """The NLL, and on the first `checked` series its change under SMC and under half the step."""
     bound, part, step = log_likelihood(clpf, panel), panel[:checked], clpf.max_step
-    row = {"nll": nll(bound, panel), "smc": nll(log_likelihood(clpf, part, method="smc") - bound[:checked], part)}
+    row = {
+        "nll": nll(bound, panel),
+        "smc": nll(log_likelihood(clpf, part, method="smc") - bound[:checked], part),
+    }
     clpf.max_step = step / 2
     row["halved"] = nll(log_likelihood(clpf, part) - bound[:checked], part)
     clpf.max_step = step
@@ -73,7 +78,10 @@ def measure(name: str) -> dict:
     row = train(clpf, data, validation[:200], task.seconds, patience=None, **task.training)
     Path("output").mkdir(exist_ok=True)
     pyro_clpf.save(clpf, f"output/{name}.safetensors")
-    low, high = scores(clpf, task.process, test, CHECKED_SERIES), scores(clpf, task.process, dense, CHECKED_DENSE_SERIES)
+    low, high = (
+        scores(clpf, task.process, test, CHECKED_SERIES),
+        scores(clpf, task.process, dense, CHECKED_DENSE_SERIES),
+    )
     return {**row, "low": low, "high": high}
 
 

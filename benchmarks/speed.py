@@ -50,7 +50,8 @@ class BareSDE(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.nets = nn.ModuleList(
-            nn.Sequential(nn.Linear(3, 32), nn.SiLU(), nn.Linear(32, 32), nn.SiLU(), nn.Linear(32, 2)) for _ in "fh"
+            nn.Sequential(nn.Linear(3, 32), nn.SiLU(), nn.Linear(32, 32), nn.SiLU(), nn.Linear(32, 2))
+            for _ in "fh"
         )
         self.noise = nn.Parameter(torch.full((2,), 0.5))
 
@@ -64,13 +65,17 @@ class BareSDE(nn.Module):
         return self.noise.expand_as(y)
 
     def solve(self) -> None:
-        states, ratio = torchsde.sdeint(self, torch.zeros(300, 2), torch.linspace(0, 30, 61), method="euler", dt=30 / 160, logqp=True)
+        states, ratio = torchsde.sdeint(
+            self, torch.zeros(300, 2), torch.linspace(0, 30, 61), method="euler", dt=30 / 160, logqp=True
+        )
         (states.sum() + ratio.sum()).backward()
 
 
 def gbm(series: int, longer: int = 1) -> tuple[CLPF, Panel]:
     """The default model at the paper's size, and data whose gaps are the paper's."""
-    panel = datasets.GBM(drift=0.1 / longer, volatility=0.2 / longer**0.5, span=30.0 * longer).sample(series, seed=0)
+    panel = datasets.GBM(drift=0.1 / longer, volatility=0.2 / longer**0.5, span=30.0 * longer).sample(
+        series, seed=0
+    )
     sizes = {"latent_dim": 2, "hidden_dim": 32, "encoder_dim": 16}
     return CLPF.from_data(panel, max_step=0.25, periods=2 * math.pi, start=0, seed=0, **sizes), panel
 
@@ -95,7 +100,9 @@ def _growth_in_memory(make: Callable[[], Callable[[], object]]) -> float:
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak; Linux only
     before = int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()
     run()
-    peak = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM"))
+    peak = next(
+        line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM")
+    )
     return (int(peak.split()[1]) * 1024 - before) / 1e6
 
 
@@ -114,7 +121,12 @@ def growth() -> dict:
     makers = [functools.partial(stepper, *sizes) for sizes in ((100, 1), (100, 10), (1000, 1))]
     times, sizes = medians(*(make() for make in makers), repeats=5), [memory(make) for make in makers]
     row = {f"{name}_time": times[i] / times[0] for i, name in ((1, "longer"), (2, "wider"))}
-    return {**row, "longer_memory": sizes[1] / sizes[0], "wider_memory": sizes[2] / sizes[0], "megabytes": sizes[0]}
+    return {
+        **row,
+        "longer_memory": sizes[1] / sizes[0],
+        "wider_memory": sizes[2] / sizes[0],
+        "megabytes": sizes[0],
+    }
 
 
 def scoring() -> dict:
@@ -167,9 +179,13 @@ def reading() -> dict:
     columns = {"id": np.arange(rows) // 100, "t": rng.exponential(size=(10_000, 100)).cumsum(1).ravel()}
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "data.csv"
-        pd.DataFrame(columns | {name: rng.normal(size=rows).round(4) for name in "abc"}).to_csv(path, index=False)
+        pd.DataFrame(columns | {name: rng.normal(size=rows).round(4) for name in "abc"}).to_csv(
+            path, index=False
+        )
         ours, theirs = medians(
-            lambda: pyro_clpf.read_csv(path, id="id", time="t", values=list("abc")), lambda: pd.read_csv(path), repeats=5
+            lambda: pyro_clpf.read_csv(path, id="id", time="t", values=list("abc")),
+            lambda: pd.read_csv(path),
+            repeats=5,
         )
     return {"time": ours / theirs}
 

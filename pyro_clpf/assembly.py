@@ -34,7 +34,11 @@ def _required(module: Any, name: str) -> Any:
 def build_process(config: Config, user_drift: Any) -> LatentProcess:
     """The prior over latent paths. It starts as independent OU processes of unit variance."""
     options, timing = config.options, config.timing
-    dim, inputs, hidden = options.latent_dim, options.latent_dim + _setting_dim(config), (options.hidden_dim,) * 2
+    dim, inputs, hidden = (
+        options.latent_dim,
+        options.latent_dim + _setting_dim(config),
+        (options.hidden_dim,) * 2,
+    )
     scale = default_diffusion(dim, timing.span / timing.unit)
     drift: nn.Module = NoDrift()
     if options.drift == CUSTOM:
@@ -42,9 +46,9 @@ def build_process(config: Config, user_drift: Any) -> LatentProcess:
     elif options.drift == "neural":
         drift = NeuralDrift(_reverting(MLP(inputs, hidden, dim, gain=0.02, shortcut=True), scale))
     if options.diffusion == "none":
-        return LatentProcess(dim, config.static_dim, drift, None)
+        return LatentProcess(dim, config.static_dim, drift, None, options.midpoint)
     net = MLP(inputs, hidden, dim, gain=0.1) if options.diffusion == "neural" else None
-    return LatentProcess(dim, config.static_dim, drift, Diffusion(scale, net))
+    return LatentProcess(dim, config.static_dim, drift, Diffusion(scale, net), options.midpoint)
 
 
 @torch.no_grad()
@@ -62,9 +66,13 @@ def build_encoder(config: Config) -> Encoder:
     if options.diffusion == "none":
         return InitialEncoder(*sizes, options.encoder_dim)
     family = PiecewiseEncoder if options.posterior == "piecewise" else GlobalEncoder
-    encoder = family(*sizes, options.posterior_dim, options.encoder_dim, options.posterior_drift == "correction")
+    encoder = family(
+        *sizes, options.posterior_dim, options.encoder_dim, options.posterior_drift == "correction"
+    )
     if not encoder.correction:
-        _reverting(encoder.net, default_diffusion(options.latent_dim, config.timing.span / config.timing.unit))
+        _reverting(
+            encoder.net, default_diffusion(options.latent_dim, config.timing.span / config.timing.unit)
+        )
     return encoder
 
 

@@ -33,7 +33,12 @@ def _sample(config: Config, panel: Panel) -> tuple[Tensor, Tensor, Tensor, Tenso
     batch = make_batch(dataclasses.replace(config, timing=coarse), part, like)[0]
     kept = np.stack([inliers(column) for column in part.padded()[1].transpose(2, 0, 1)], -1)
     wild = [(~inliers(column) & ~np.isnan(column)).any() for column in panel.flat_values.T]
-    return batch.gaps, batch.values * torch.as_tensor(kept), torch.as_tensor(kept), torch.as_tensor(np.array(wild))
+    return (
+        batch.gaps,
+        batch.values * torch.as_tensor(kept),
+        torch.as_tensor(kept),
+        torch.as_tensor(np.array(wild)),
+    )
 
 
 def calibrate(config: Config, panel: Panel, choose_level: bool) -> tuple[Config, BaseProcess | None]:

@@ -52,7 +52,10 @@ def channel_order(config: Config, panel: Panel) -> np.ndarray:
         own, wanted = list(map(spell, panel.channels)), list(map(spell, names))
         if sorted(own) == sorted(wanted) and len(set(own)) == len(own):
             return np.array([own.index(name) for name in wanted])
-    lacking, extra = [n for n in names if n not in panel.channels], [n for n in panel.channels if n not in names]
+    lacking, extra = (
+        [n for n in names if n not in panel.channels],
+        [n for n in panel.channels if n not in names],
+    )
     raise ValueError(
         f"The panel's channels are not the model's: it lacks {lacking} and has {extra} besides. "
         f"Pass the channels {names}, with NaN for one that was not measured."
@@ -121,7 +124,9 @@ def _row_features(
     """What the encoder sees of each row, which depends on that row and earlier ones alone."""
     observed = ~np.isnan(values)
     bend = (torch.from_numpy(_field(config, name)) for name in ("skew", "log_curvature"))
-    seen = warp(torch.from_numpy(np.where(observed, values, 0.0)), *bend, 1e-3)[0].numpy() / _field(config, "spread")  # type: ignore[call-arg]
+    seen = warp(torch.from_numpy(np.where(observed, values, 0.0)), *bend, 1e-3)[0].numpy() / _field(
+        config, "spread"
+    )  # type: ignore[call-arg]
     seen = np.concatenate([memory.values[:, None], seen.clip(-8, 8)], 1)  # [B, 1 + N, D]
     stamps = np.concatenate([memory.stamps[:, None], np.broadcast_to(times[..., None], values.shape)], 1)
     rows = np.arange(1, seen.shape[1])[:, None] * observed
@@ -129,7 +134,10 @@ def _row_features(
     seen, stamps = np.take_along_axis(seen, latest, 1), np.take_along_axis(stamps, latest, 1)
     waited = np.diff(stamps, axis=1) / config.timing.unit
     known = waited > 0
-    change, waited = np.diff(seen, axis=1) * known / _field(config, "increment"), np.where(known, waited, 1.0) + 1e-3
+    change, waited = (
+        np.diff(seen, axis=1) * known / _field(config, "increment"),
+        np.where(known, waited, 1.0) + 1e-3,
+    )
     parts = [seen[:, 1:], observed, np.arcsinh(change / np.sqrt(waited)), np.arcsinh(change / waited)]
     features = np.concatenate([*parts, np.log(gaps.clip(0, 1e3) + 0.01)[..., None] / 2], -1)
     return features, Memory(memory.starts, times[:, -1], seen[:, -1], stamps[:, -1])
@@ -140,12 +148,16 @@ def encode_covariates(config: Config, panel: Panel) -> np.ndarray:
     return np.column_stack([np.zeros((len(panel), 0)), *(c.encode(panel) for c in config.covariates)])
 
 
-def make_batch(config: Config, panel: Panel, like: Tensor, memory: Memory | None = None) -> tuple[Batch, Memory]:
+def make_batch(
+    config: Config, panel: Panel, like: Tensor, memory: Memory | None = None
+) -> tuple[Batch, Memory]:
     """The panel in the dtype and on the device of `like`. With `memory`, it continues earlier rows."""
     timing = config.timing
     if memory is None:
         steps = series_steps(config, panel)
-        check_values("Work on batches", series=len(panel), steps=steps.max(), inputs=config.options.hidden_dim)
+        check_values(
+            "Work on batches", series=len(panel), steps=steps.max(), inputs=config.options.hidden_dim
+        )
         starts, shape = series_starts(config, panel), (len(panel), len(config.channels))
         memory = Memory(starts, starts, np.zeros(shape), np.full(shape, np.nan))
     times, values = panel.padded()
@@ -166,7 +178,9 @@ def make_batch(config: Config, panel: Panel, like: Tensor, memory: Memory | None
         "static": encode_covariates(config, panel),
     }
     tensors = {name: _tensor(array, like) for name, array in arrays.items()}
-    return Batch(grid, panel.lengths, values=_tensor(np.nan_to_num(values), like, torch.float64), **tensors), memory
+    return Batch(
+        grid, panel.lengths, values=_tensor(np.nan_to_num(values), like, torch.float64), **tensors
+    ), memory
 
 
 def check_context(config: Config, context: Any, size: int, like: Tensor) -> Tensor | None:
@@ -175,7 +189,9 @@ def check_context(config: Config, context: Any, size: int, like: Tensor) -> Tens
     if context is None and width == 0:
         return None
     if context is None:
-        raise ValueError(f"The model was built with context_dim={width}. Pass context of shape [..., {size}, {width}].")
+        raise ValueError(
+            f"The model was built with context_dim={width}. Pass context of shape [..., {size}, {width}]."
+        )
     context = (context if isinstance(context, Tensor) else torch.as_tensor(context)).to(like)
     if context.dim() == 0 or context.shape[-1] != width or context.shape[-2:-1] not in ((), (1,), (size,)):
         raise ValueError(

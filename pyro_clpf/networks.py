@@ -67,7 +67,11 @@ class MLP(nn.Module):
             outputs = self._columns(columns)
         if self.shortcut is not None:
             outputs = torch.addmm(outputs, self.shortcut.weight, columns)
-        return outputs.unflatten(1, inputs.shape[:-1] or (1,)).movedim(0, -1).view(*inputs.shape[:-1], len(outputs))
+        return (
+            outputs.unflatten(1, inputs.shape[:-1] or (1,))
+            .movedim(0, -1)
+            .view(*inputs.shape[:-1], len(outputs))
+        )
 
     def _columns(self, columns: Tensor) -> Tensor:
         for layer in self.layers:

@@ -18,7 +18,13 @@ _PRESETS: dict[str, dict[str, Any]] = {
 }
 _SIZES: dict[str, dict[str, Any]] = {
     "synthetic": {"hidden_dim": 32, "posterior_dim": 32, "encoder_dim": 16},
-    "real": {"latent_dim": 64, "hidden_dim": 128, "posterior_dim": 64, "encoder_dim": 128, "diffusion": "neural"},
+    "real": {
+        "latent_dim": 64,
+        "hidden_dim": 128,
+        "posterior_dim": 64,
+        "encoder_dim": 128,
+        "diffusion": "neural",
+    },
 }
 _WIDTHS = {
     ("synthetic", False): (8, 32, 32, 8),

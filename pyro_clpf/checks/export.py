@@ -21,7 +21,9 @@ def _names(channels: list[str]) -> list[str]:
     names: list[str] = []
     for channel in channels:
         name = channel.replace("/", "\N{DIVISION SLASH}")
-        while name in ("chain", "draw", "series", *names) or any(name.startswith(f"{other}_obs") for other in channels):
+        while name in ("chain", "draw", "series", *names) or any(
+            name.startswith(f"{other}_obs") for other in channels
+        ):
             name = f"_{name}"
         names.append(name)
     return names
@@ -71,7 +73,11 @@ def to_arviz(
             series, row = np.nonzero(~np.isnan(values[..., d]))
             dim, when = f"{name}_obs", panel.axis.decode(times[series, row])
             when = when.tz_convert(None) if panel.axis.kind == "zoned date" else when
-            labels = {dim: np.arange(len(row)), f"{dim}_series": (dim, ids[series]), f"{dim}_time": (dim, when.to_numpy())}
+            labels = {
+                dim: np.arange(len(row)),
+                f"{dim}_series": (dim, ids[series]),
+                f"{dim}_time": (dim, when.to_numpy()),
+            }
             if len(row):
                 variables[name] = xarray.DataArray(array[..., series, row, d], labels, [*leading, dim])
         return xarray.Dataset(variables, sampling if leading else {})
@@ -84,4 +90,8 @@ def to_arviz(
             {"obs": (["chain", "draw", "series"], density[None].cpu().numpy())}, {**sampling, "series": ids}
         ),
     }
-    return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xarray.DataTree.from_dict(groups)
+    return (
+        arviz.InferenceData(**groups)
+        if arviz.__version__.startswith("0.")
+        else xarray.DataTree.from_dict(groups)
+    )

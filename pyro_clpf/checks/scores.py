@@ -19,7 +19,9 @@ from ..randomness import seeded
 
 def _truth(draws: Draws, truth: Any) -> Tensor:
     if isinstance(truth, Panel):
-        same_times = truth.times.shape == draws.times.shape and torch.equal(truth.times.cpu(), draws.times.cpu())
+        same_times = truth.times.shape == draws.times.shape and torch.equal(
+            truth.times.cpu(), draws.times.cpu()
+        )
         if not same_times or truth.ids != draws.ids or sorted(truth.channels) != sorted(draws.channels):
             raise ValueError(
                 "The panel's ids, times or channels are not those of the draws. Score predict_next(clpf, panel) "
@@ -54,22 +56,27 @@ def pit(draws: Draws, truth: Any, *, seed: int | None = 0) -> Tensor:
     values = _truth(draws, truth)
     with seeded(seed, values.device):
         within = torch.rand_like(values) * (1 + (draws.values == values).sum(0))
-    return (((draws.values < values).sum(0) + within) / (len(draws.values) + 1)).masked_fill(values.isnan(), torch.nan)
+    return (((draws.values < values).sum(0) + within) / (len(draws.values) + 1)).masked_fill(
+        values.isnan(), torch.nan
+    )
 
 
-def _inside(draws: Draws, truth: Any, level: float) -> Tensor:
+def inside(draws: Draws, truth: Any, level: float) -> Tensor:
+    """1 where the central interval covers the truth, 0 where it does not, and NaN where there is none."""
     if not 0 < level < 1:
         raise ValueError(f"level is {level!r}. Pass a probability between 0 and 1.")
     values = _truth(draws, truth)
     # At these plotting positions, a calibrated model covers `level` on average for any number of draws.
-    bounds = np.quantile(draws.values.cpu().numpy(), [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
+    bounds = np.quantile(
+        draws.values.cpu().numpy(), [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull"
+    )
     low, high = values.new_tensor(bounds)
     return ((low <= values) & (values <= high)).to(values).masked_fill(values.isnan(), torch.nan)
 
 
 def coverage(draws: Draws, truth: Any, level: float = 0.9) -> float:
     """The share of true values inside the draws' central intervals of probability `level`."""
-    return float(_inside(draws, truth, level).nanmean())
+    return float(inside(draws, truth, level).nanmean())
 
 
 def score(draws: Draws, truth: Any, level: float = 0.9) -> pd.DataFrame:
@@ -79,6 +86,8 @@ def score(draws: Draws, truth: Any, level: float = 0.9) -> pd.DataFrame:
         "values": (~values.isnan()).sum((0, 1)),
         "rmse": (draws.mean() - values).square().nanmean((0, 1)).sqrt(),
         "crps": crps(draws, values).nanmean((0, 1)),
-        "coverage": _inside(draws, values, level).nanmean((0, 1)),
+        "coverage": inside(draws, values, level).nanmean((0, 1)),
     }
-    return pd.DataFrame({name: column.tolist() for name, column in table.items()}, pd.Index(draws.channels, name="channel"))
+    return pd.DataFrame(
+        {name: column.tolist() for name, column in table.items()}, pd.Index(draws.channels, name="channel")
+    )

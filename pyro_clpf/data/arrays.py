@@ -113,7 +113,9 @@ def covariate_columns(covariates: Any, ids: Sequence[Any]) -> dict[str, np.ndarr
     for name, entries in given.items():
         column = pd.Series(to_numpy(entries) if hasattr(entries, "detach") else entries).infer_objects()
         if len(column) != len(ids):
-            raise ValueError(f"Covariate {name!r} has {len(column)} values for {len(ids)} series. Give one each.")
+            raise ValueError(
+                f"Covariate {name!r} has {len(column)} values for {len(ids)} series. Give one each."
+            )
         if not isinstance(column.index, pd.RangeIndex) and set(column.index) == set(ids):
             column = column.loc[list(ids)]
         if column.dtype.kind in "mM":

@@ -53,7 +53,10 @@ def read_csv(
     sample = table.read(columns, list(columns), ".", _SAMPLE_ROWS)
     as_text = labels + as_list(options.categorical) + (as_list(time) if options.time_format else [])
     try:
-        decimal, settled = find_decimal({name: sample[name] for name in numeric}, options, trust_point=False), True
+        decimal, settled = (
+            find_decimal({name: sample[name] for name in numeric}, options, trust_point=False),
+            True,
+        )
     except ValueError:
         decimal, settled = ".", sep == ","
     frame = table.read(columns, as_text if settled else list(columns), decimal)
@@ -80,7 +83,11 @@ def read_csv(
 
 def _has_marks(columns: dict[Any, pd.Series]) -> bool:
     number = re.compile(r"\s*[-+−]?\d*[.,][\d.,]+\s*")
-    return any(number.fullmatch(str(cell)) for column in columns.values() for cell in column.head(10**6).unique()[:2000])
+    return any(
+        number.fullmatch(str(cell))
+        for column in columns.values()
+        for cell in column.head(10**6).unique()[:2000]
+    )
 
 
 def _as_typed(ids: pd.Series) -> pd.Series:
@@ -88,13 +95,20 @@ def _as_typed(ids: pd.Series) -> pd.Series:
     typed = [cell.strip() for cell in cells.tolist()]
     if not all(re.fullmatch(r"(0|-?[1-9][0-9]{0,17})?", cell) for cell in typed):
         return ids
-    return pd.Series(pd.array([int(cell) if cell else None for cell in typed], "Int64").take(codes, allow_fill=True), ids.index)
+    return pd.Series(
+        pd.array([int(cell) if cell else None for cell in typed], "Int64").take(codes, allow_fill=True),
+        ids.index,
+    )
 
 
 def _warn_of_guess(panel: Panel, guess: str | None, path: Any) -> None:
     if guess is None:
         return
-    labels = [*panel.ids, *panel.channels, *(cell for column in panel.covariate_columns.values() for cell in column)]
+    labels = [
+        *panel.ids,
+        *panel.channels,
+        *(cell for column in panel.covariate_columns.values() for cell in column),
+    ]
     if special := next((label for label in labels if isinstance(label, str) and not label.isascii()), None):
         warnings.warn(
             f"{path} is not Unicode, and was read as {guess}, which gives labels such as {special!r}. "
@@ -145,10 +159,14 @@ class _Table:
         self.body, self.sep, self.line, self.path = body, sep, line, path
         self.content = body.encode()
         self.width = max(i for i, name in enumerate(header) if name.strip()) + 1
-        self.fields = max([len(header), *(len(_split(row, sep)) for row in body[:50_000].split("\n")[:-1] or [body])])
+        self.fields = max(
+            [len(header), *(len(_split(row, sep)) for row in body[:50_000].split("\n")[:-1] or [body])]
+        )
         self.checked = False
 
-    def read(self, columns: dict[Any, int], as_text: list[Any], decimal: str, rows: int | None = None) -> pd.DataFrame:
+    def read(
+        self, columns: dict[Any, int], as_text: list[Any], decimal: str, rows: int | None = None
+    ) -> pd.DataFrame:
         text = {position for name, position in columns.items() if key(name) in map(key, as_text)}
         try:
             frame = pd.read_csv(
@@ -170,7 +188,9 @@ class _Table:
             self._check_rows()
             if self.fields > fields:  # only empty cells were in excess
                 return self.read(columns, as_text, decimal, rows)
-            raise ValueError(f"{self.path} cannot be split into cells ({error}). Look for an open quote.") from error
+            raise ValueError(
+                f"{self.path} cannot be split into cells ({error}). Look for an open quote."
+            ) from error
         except pd.errors.EmptyDataError:
             frame = pd.DataFrame(columns=range(self.fields))
         if rows is None and not self.checked and not self._is_regular(frame):
@@ -181,12 +201,18 @@ class _Table:
     def _is_regular(self, frame: pd.DataFrame) -> bool:
         if not np.all(frame.iloc[:, self.width :].isna()):
             return False
-        return bool(frame[self.width - 1].notna().all()) or self.body.count(self.sep) == len(frame) * (self.fields - 1)
+        return bool(frame[self.width - 1].notna().all()) or self.body.count(self.sep) == len(frame) * (
+            self.fields - 1
+        )
 
     def _check_rows(self) -> None:
         self.checked, short = True, None
         lines = self.body.split("\n")
-        rows = (_split(row, self.sep) for row in lines) if self.sep == _WHITESPACE else csv.reader(lines, delimiter=self.sep)
+        rows = (
+            (_split(row, self.sep) for row in lines)
+            if self.sep == _WHITESPACE
+            else csv.reader(lines, delimiter=self.sep)
+        )
         try:
             for number, row in enumerate(rows, self.line + 1):
                 self.fields = max(self.fields, len(row))
@@ -198,7 +224,9 @@ class _Table:
                     )
                 short = short or (number if lacks else None)
         except csv.Error as error:
-            raise ValueError(f"{self.path} cannot be split into cells ({error}). Look for an open quote.") from error
+            raise ValueError(
+                f"{self.path} cannot be split into cells ({error}). Look for an open quote."
+            ) from error
         if short:
             warnings.warn(
                 f"Row {short} of {self.path} has fewer cells than the header. Its last columns are taken as "

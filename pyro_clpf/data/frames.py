@@ -96,7 +96,9 @@ def _columns(frame: pd.DataFrame, names: list[Any]) -> dict[Any, pd.Series]:
     empty = np.arange(len(frame))
     for column in sorted(table.values(), key=is_text):
         cells = column.iloc[empty]
-        empty = empty[(cells.isna() | (_trimmed(cells) == "") if is_text(cells) else cells.isna()).to_numpy(bool)]
+        empty = empty[
+            (cells.isna() | (_trimmed(cells) == "") if is_text(cells) else cells.isna()).to_numpy(bool)
+        ]
     if len(empty) == 0:
         return table
     return {name: column.iloc[np.delete(np.arange(len(frame)), empty)] for name, column in table.items()}

@@ -51,7 +51,9 @@ class GBM(Process):
         """The exact log-likelihood of each series, `[B]`."""
         times, values, present = _rows(panel)
         if (values <= 0).any():
-            raise ValueError("Geometric Brownian motion is positive, and the panel is not. Pass its own data.")
+            raise ValueError(
+                "Geometric Brownian motion is positive, and the panel is not. Pass its own data."
+            )
         (mean, variance), logs = self._moments(times), np.log(values)
         return _total(np.diff(logs, prepend=0.0) - mean, variance, present) - torch.from_numpy(logs.sum(1))
 
@@ -112,8 +114,12 @@ class CAR(Process):
         powers = np.stack([np.linalg.matrix_power(companion, k) / float(math.factorial(k)) for k in orders])
         nodes, weights = np.polynomial.legendre.leggauss(8)
         monomials = gaps[:, None] ** orders
-        response = np.einsum("bk,nk,ki->bin", monomials, ((nodes[:, None] + 1) / 2) ** orders, powers[..., -1], optimize=True)
-        return np.tensordot(monomials, powers, 1), self.noise * response * np.sqrt(weights * gaps[:, None, None] / 2)
+        response = np.einsum(
+            "bk,nk,ki->bin", monomials, ((nodes[:, None] + 1) / 2) ** orders, powers[..., -1], optimize=True
+        )
+        return np.tensordot(monomials, powers, 1), self.noise * response * np.sqrt(
+            weights * gaps[:, None, None] / 2
+        )
 
     def simulate(self, times: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         state, values = rng.standard_normal((len(times), 4, 1)), []
@@ -132,7 +138,10 @@ class CAR(Process):
             matrix, added = self._transition(np.where(present[:, i], gaps, 1.0))
             mean = matrix @ mean
             root = np.linalg.qr(np.concatenate([matrix @ root, added], -1).swapaxes(1, 2), "r").swapaxes(1, 2)
-            residuals[:, i], variances[:, i] = (values[:, i] - mean[:, 0, 0]) * present[:, i], root[:, 0, 0] ** 2
+            residuals[:, i], variances[:, i] = (
+                (values[:, i] - mean[:, 0, 0]) * present[:, i],
+                root[:, 0, 0] ** 2,
+            )
             mean = mean + root[..., :1] * (residuals[:, i] / root[:, 0, 0])[:, None, None]
             root = root[..., 1:]
         return _total(residuals, variances, present)

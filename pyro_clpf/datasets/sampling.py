@@ -33,7 +33,9 @@ class Process:
         """Values `[B, N, D]` at the non-decreasing `times` `[B, N]`."""
         raise NotImplementedError
 
-    def sample(self, num_series: int, *, rate: float | None = None, times: Any = None, seed: int | None = None) -> Panel:
+    def sample(
+        self, num_series: int, *, rate: float | None = None, times: Any = None, seed: int | None = None
+    ) -> Panel:
         """Independent series, each at its own Poisson times, or all at the given positive `times`."""
         rng = np.random.default_rng(resolve_seed(seed))
         if times is None:
@@ -41,7 +43,9 @@ class Process:
         else:
             own = [np.sort(to_numpy(times).astype(float))] * num_series
             if not own[0][0] >= 0:
-                raise ValueError(f"times begin at {own[0][0]}, but the process begins at 0. Pass later times.")
+                raise ValueError(
+                    f"times begin at {own[0][0]}, but the process begins at 0. Pass later times."
+                )
         values = self.simulate(pad_times(np.concatenate(own), np.array([len(t) for t in own])), rng)
         return Panel(own, [x[: len(t)] for t, x in zip(own, values, strict=True)], channels=self.channels)
 

@@ -17,11 +17,15 @@ from .history import History
 from .optimiser import Optimiser
 
 
-def identity(clpf: CLPF, panels: list[Panel | None], contexts: list[Any], settings: dict[str, Any]) -> dict[str, Any]:
+def identity(
+    clpf: CLPF, panels: list[Panel | None], contexts: list[Any], settings: dict[str, Any]
+) -> dict[str, Any]:
     """What must be the same for a checkpoint to continue a run."""
     digest = hashlib.sha256()
     for panel in filter(None, panels):
-        digest.update(repr((panel.ids, panel.channels, [c.tolist() for c in panel.covariate_columns.values()])).encode())
+        digest.update(
+            repr((panel.ids, panel.channels, [c.tolist() for c in panel.covariate_columns.values()])).encode()
+        )
         for array in (panel.flat_times, panel.flat_values.clip(-1e308, 1e308) + 0.0, panel.lengths):
             digest.update(array.tobytes())
     digest.update(repr([None if context is None else context.tolist() for context in contexts]).encode())
@@ -29,21 +33,37 @@ def identity(clpf: CLPF, panels: list[Panel | None], contexts: list[Any], settin
     model = {
         **dataclasses.asdict(clpf.config.options),
         "timing": [timing.max_step, timing.max_gap, timing.periods, timing.start],
-        "weights": [[name, list(w.shape), str(w.dtype), w.requires_grad] for name, w in clpf.named_parameters()],
+        "weights": [
+            [name, list(w.shape), str(w.dtype), w.requires_grad] for name, w in clpf.named_parameters()
+        ],
     }
     return json.loads(json.dumps({"data set": digest.hexdigest(), "model": model, **settings}))
 
 
-def write(path: str | os.PathLike, run: dict[str, Any], clpf: CLPF, optimiser: Optimiser, history: History, position: dict) -> None:
+def write(
+    path: str | os.PathLike,
+    run: dict[str, Any],
+    clpf: CLPF,
+    optimiser: Optimiser,
+    history: History,
+    position: dict,
+) -> None:
     """Store everything that the next step depends on."""
     record = dataclasses.asdict(dataclasses.replace(history, loss=[]))
     tensors = {**optimiser.state(), "loss": torch.tensor(history.loss, dtype=torch.float64, device="cpu")}
     tensors |= {f"model.{name}": tensor for name, tensor in clpf.state_dict().items()}
-    description = {"run": run, "config": dataclasses.asdict(clpf.config), "history": record, "position": position}
+    description = {
+        "run": run,
+        "config": dataclasses.asdict(clpf.config),
+        "history": record,
+        "position": position,
+    }
     write_file(path, "checkpoint", description, tensors)
 
 
-def resume(path: str | os.PathLike, run: dict[str, Any], clpf: CLPF, optimiser: Optimiser) -> tuple[History, dict]:
+def resume(
+    path: str | os.PathLike, run: dict[str, Any], clpf: CLPF, optimiser: Optimiser
+) -> tuple[History, dict]:
     """Restore the model and the optimiser, and return the history and the position in the data."""
     description, tensors = read_file(path, "checkpoint")
     for name, value in run.items():
@@ -54,7 +74,9 @@ def resume(path: str | os.PathLike, run: dict[str, Any], clpf: CLPF, optimiser: 
             )
     # The scales were fitted numerically, and may differ in the last digits on another machine.
     clpf.config = type(clpf.config).from_dict(description["config"])
-    clpf.load_state_dict({name.removeprefix("model."): t for name, t in tensors.items() if name.startswith("model.")})
+    clpf.load_state_dict(
+        {name.removeprefix("model."): t for name, t in tensors.items() if name.startswith("model.")}
+    )
     for name, tensor in optimiser.state().items():
         tensor.copy_(tensors[name])
     record = description["history"]

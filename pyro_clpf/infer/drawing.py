@@ -16,7 +16,9 @@ def optional(name: str) -> Any:
     try:
         return importlib.import_module(name)
     except ImportError as error:
-        raise ImportError(f"This needs {name}. Install the plot extra: pip install matplotlib arviz") from error
+        raise ImportError(
+            f"This needs {name}. Install the plot extra: pip install matplotlib arviz"
+        ) from error
 
 
 def literal(text: Any) -> str:
@@ -30,7 +32,9 @@ def _positions(wanted: Any, known: list[Any], default: range, name: str) -> list
     wanted = as_list(wanted.tolist() if hasattr(wanted, "tolist") else wanted)
     unknown = [item for item in wanted if item not in known]
     if unknown or not wanted:
-        raise ValueError(f"{name} has {unknown or 'no entry'}, which the draws lack. Choose among {known[:10]}.")
+        raise ValueError(
+            f"{name} has {unknown or 'no entry'}, which the draws lack. Choose among {known[:10]}."
+        )
     return [known.index(item) for item in wanted]
 
 
@@ -43,7 +47,7 @@ def _clock(axis: TimeAxis, times: np.ndarray) -> tuple[Any, str]:
     return (lambda seconds: seconds / size), f" ({name})"
 
 
-def plot_draws(draws: Any, series: Any, channels: Any, levels: Any, num_paths: int) -> Any:
+def plot_draws(draws: Any, series: Any, channels: Any, levels: Any, num_paths: int, held_out: Any) -> Any:
     """See `Draws.plot`."""
     columns = _positions(series, draws.ids, range(min(3, len(draws.ids))), "series")
     rows = _positions(channels, draws.channels, range(len(draws.channels)), "channels")
@@ -58,17 +62,28 @@ def plot_draws(draws: Any, series: Any, channels: Any, levels: Any, num_paths: i
     for column, b in zip(axes.T, columns, strict=True):
         times = draws.times[b, : draws.lengths[b]].cpu().numpy()
         order = np.argsort(times)
-        x, own = place(times[order]), None if panel is None else panel[b]
+        x, name = place(times[order]), draws.ids[b]
+        points = {("k.", "observed"): panel, ("rx", "held out"): held_out}
+        points = {style: own[own.ids.index(name)] for style, own in points.items() if own and name in own.ids}
         for ax, d in zip(column, rows, strict=True):
             values = draws.values[:, b, :, d].cpu().numpy()[:, order]
             for level in levels:
                 low, high = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
                 band = ax.fill_between if len(x) > 1 else ax.vlines
-                band(x, low, high, color="C0", alpha=0.55 - 0.4 * level, lw=0 if len(x) > 1 else 8, label=f"{level:.0%}")
+                band(
+                    x,
+                    low,
+                    high,
+                    color="C0",
+                    alpha=0.55 - 0.4 * level,
+                    lw=0 if len(x) > 1 else 8,
+                    label=f"{level:.0%}",
+                )
             ax.plot(x, np.median(values, 0), color="C0", label="median")
-            if own is not None and draws.channels[d] in own.channels:
-                seen = own.flat_values[:, own.channels.index(draws.channels[d])]
-                ax.plot(place(own.flat_times), seen, "k.", ms=5, label="observed", zorder=3)
+            for (marker, label), own in points.items():
+                if draws.channels[d] in own.channels:
+                    seen = own.flat_values[:, own.channels.index(draws.channels[d])]
+                    ax.plot(place(own.flat_times), seen, marker, ms=5, label=label, zorder=3)
             ax.set_ylim(ax.get_ylim())  # one wild path must not flatten the bands
             for k, path in enumerate(values[:num_paths]):
                 ax.plot(x, path, color="C1", lw=0.5, alpha=0.6, label=None if k else "draws", zorder=1)

@@ -61,7 +61,9 @@ class Draws:
         if not ((levels >= 0) & (levels <= 1)).all():
             raise ValueError(f"q is {q!r}. Pass levels between 0 and 1.")
         # torch.quantile refuses large arrays.
-        return torch.as_tensor(np.quantile(self.values.cpu().numpy(), levels, axis=0), device=self.values.device)
+        return torch.as_tensor(
+            np.quantile(self.values.cpu().numpy(), levels, axis=0), device=self.values.device
+        )
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each draw, series and time, with the user's ids, time type and column names."""
@@ -69,10 +71,21 @@ class Draws:
         times = self.axis.decode(np.tile(self.times.cpu().numpy()[present], count))
         rows = self.values.cpu().numpy()[:, present].reshape(-1, len(self.channels))
         names = ("id", "time") if self.panel is None else self.panel.column_names
-        data, draws = list(zip(self.channels, rows.T, strict=True)), np.repeat(np.arange(count), present.sum())
+        data, draws = (
+            list(zip(self.channels, rows.T, strict=True)),
+            np.repeat(np.arange(count), present.sum()),
+        )
         return write_frame(names, self.ids * count, np.tile(self.lengths, count), times, data, draws)
 
-    def plot(self, series: Any = None, *, channels: Any = None, levels: Any = (0.5, 0.9), num_paths: int = 3) -> Any:
+    def plot(
+        self,
+        series: Any = None,
+        *,
+        channels: Any = None,
+        levels: Any = (0.5, 0.9),
+        num_paths: int = 3,
+        held_out: Panel | None = None,
+    ) -> Any:
         """Bands, the median, a few paths and the observed points: a row a channel, a column a series.
 
         Args:
@@ -80,17 +93,24 @@ class Draws:
             channels: A name or a list of names. Default: all.
             levels: The probability inside each band.
             num_paths: How many single draws to show.
+            held_out: Observations that the model did not see, to show as crosses.
 
         Returns:
             The matplotlib figure.
         """
         from .drawing import plot_draws
 
-        return plot_draws(self, series, channels, levels, num_paths)
+        return plot_draws(self, series, channels, levels, num_paths, held_out)
 
 
 def collect(
-    values: Tensor, ess: Tensor, queries: Queries, ids: list, channels: list[str], axis: TimeAxis, panel: Panel | None
+    values: Tensor,
+    ess: Tensor,
+    queries: Queries,
+    ids: list,
+    channels: list[str],
+    axis: TimeAxis,
+    panel: Panel | None,
 ) -> Draws:
     """Check results, blank their padding, and warn of series with a low effective sample size."""
     present = torch.as_tensor(np.arange(values.shape[2]) < queries.lengths[:, None], device=values.device)
@@ -106,4 +126,13 @@ def collect(
             stacklevel=4,
         )
     times = torch.as_tensor(queries.times, device=values.device)
-    return Draws(values.masked_fill_(~present[..., None], torch.nan), times, queries.lengths, ids, channels, axis, ess, panel)
+    return Draws(
+        values.masked_fill_(~present[..., None], torch.nan),
+        times,
+        queries.lengths,
+        ids,
+        channels,
+        axis,
+        ess,
+        panel,
+    )

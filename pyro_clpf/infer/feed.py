@@ -21,7 +21,9 @@ class Feed:
         batches: Its batches, as positions.
     """
 
-    def __init__(self, clpf: CLPF, source: Callable[[int], Panel], size: int, seed: int, epoch: int, index: int) -> None:
+    def __init__(
+        self, clpf: CLPF, source: Callable[[int], Panel], size: int, seed: int, epoch: int, index: int
+    ) -> None:
         self.clpf, self.source, self.size, self.seed = clpf, source, size, seed
         self._begin(epoch)
         self.index = index
@@ -35,7 +37,9 @@ class Feed:
         widths = np.array([channel.resolution for channel in self.clpf.config.channels])
         # On rounded values a density can grow without bound. Spreading them over their cells prevents that.
         if widths.any():
-            self.panel = self.panel.jittered(widths[np.argsort(channel_order(self.clpf.config, self.panel))], rng)
+            self.panel = self.panel.jittered(
+                widths[np.argsort(channel_order(self.clpf.config, self.panel))], rng
+            )
 
     def next(self) -> np.ndarray:
         """The positions in `panel` of the next batch."""

@@ -49,7 +49,10 @@ class Track:
 
     def setting(self, clpf: CLPF, elapsed: np.ndarray) -> Tensor:
         """The setting at `elapsed` `[B, n]`."""
-        return join(self.nodes.new_tensor(clpf.config.timing.features(elapsed, self.starts)), self.static.unsqueeze(-2))
+        return join(
+            self.nodes.new_tensor(clpf.config.timing.features(elapsed, self.starts)),
+            self.static.unsqueeze(-2),
+        )
 
     def extended(self, clpf: CLPF, count: int) -> Track:
         """The paths after `count` more steps of the prior. The posterior drift has no place there."""
@@ -68,7 +71,9 @@ class Track:
 
     def locate(self, elapsed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The step that each time lies in, and the share of it that has passed. Earlier times get the start."""
-        step = np.stack([np.searchsorted(own, times, "right") for own, times in zip(self.elapsed, elapsed, strict=True)])
+        step = np.stack(
+            [np.searchsorted(own, times, "right") for own, times in zip(self.elapsed, elapsed, strict=True)]
+        )
         step = (step - 1).clip(0, self.elapsed.shape[1] - 2)
         left, right = (np.take_along_axis(self.elapsed, step + k, 1) for k in (0, 1))
         return step, ((elapsed - left) / np.where(right > left, right - left, 1.0)).clip(0, 1)
@@ -76,7 +81,10 @@ class Track:
     def states_at(self, clpf: CLPF, elapsed: np.ndarray) -> Tensor:
         """The state at the sorted times `elapsed` `[B, Q]`: `[S, B, Q, M]`."""
         step, share = self.locate(elapsed)
-        index, passed = torch.as_tensor(step, device=self.nodes.device), self.nodes.new_tensor(share)[..., None]
+        index, passed = (
+            torch.as_tensor(step, device=self.nodes.device),
+            self.nodes.new_tensor(share)[..., None],
+        )
         left = take(self.nodes, index)
         states = torch.lerp(left, take(self.nodes, index + 1), passed)
         if clpf.process.diffusion is None:
@@ -85,11 +93,18 @@ class Track:
         clock = share / np.maximum(1 - share, 1e-300) * (share < 1)
         first = np.diff(step, prepend=-1) != 0
         lengths = np.where(first, clock, np.diff(clock, prepend=0.0)).clip(min=0)
-        shocks = torch.randn_like(states).double() * torch.as_tensor(np.sqrt(lengths), device=states.device)[..., None]
+        shocks = (
+            torch.randn_like(states).double()
+            * torch.as_tensor(np.sqrt(lengths), device=states.device)[..., None]
+        )
         walk = torch.nn.functional.pad(shocks.cumsum(-2), (0, 0, 1, 0))
-        begins = torch.as_tensor(np.maximum.accumulate(first * np.arange(step.shape[1]), 1), device=states.device)
+        begins = torch.as_tensor(
+            np.maximum.accumulate(first * np.arange(step.shape[1]), 1), device=states.device
+        )
         bridge = (1 - passed) * (walk[..., 1:, :] - take(walk, begins)).to(states.dtype)
-        diffusion = clpf.process.diffusion(left, self.setting(clpf, np.take_along_axis(self.elapsed, step, 1)))
+        diffusion = clpf.process.diffusion(
+            left, self.setting(clpf, np.take_along_axis(self.elapsed, step, 1))
+        )
         return states + diffusion * self.steps.gather(1, index).sqrt()[..., None] * bridge
 
     def ticks_between(self, clpf: CLPF, elapsed: np.ndarray) -> Tensor:
@@ -99,12 +114,18 @@ class Track:
         advance = speeds * speeds.new_tensor(np.diff(self.elapsed) / clpf.config.timing.unit)[..., None]
         step, share = self.locate(elapsed)
         index = torch.as_tensor(step, device=speeds.device)
-        clock = take(advance.cumsum(-2), index) - take(advance, index) * speeds.new_tensor(1 - share)[..., None]
+        clock = (
+            take(advance.cumsum(-2), index) - take(advance, index) * speeds.new_tensor(1 - share)[..., None]
+        )
         return clock.diff(dim=-2, prepend=torch.zeros_like(clock[..., :1, :])).clamp(min=0)
 
 
 def draw_values(
-    clpf: CLPF, track: Track, elapsed: np.ndarray, batch: Batch | None = None, belief: kalman.Belief | None = None
+    clpf: CLPF,
+    track: Track,
+    elapsed: np.ndarray,
+    batch: Batch | None = None,
+    belief: kalman.Belief | None = None,
 ) -> Tensor:
     """Standardised measurements `[S, B, Q, D]` at the sorted times `elapsed`.
 
@@ -120,7 +141,10 @@ def draw_values(
         merged = np.concatenate([np.take_along_axis(track.elapsed, batch.grid.index, 1), elapsed], 1)
         order = np.argsort(merged, 1, kind="stable")
         values, observed = (
-            take(torch.nn.functional.pad(rows, (0, 0, 0, elapsed.shape[1])), torch.as_tensor(order, device=device))
+            take(
+                torch.nn.functional.pad(rows, (0, 0, 0, elapsed.shape[1])),
+                torch.as_tensor(order, device=device),
+            )
             for rows in (seen, batch.observed)
         )
         ticks = track.ticks_between(clpf, np.take_along_axis(merged, order, 1))
@@ -131,7 +155,9 @@ def draw_values(
         back = np.diff(-elapsed[:, count - 1 :: -1].clip(max=0), prepend=0.0) / clpf.config.timing.unit
         speed = decoder.speed(track.nodes[..., :1, :], track.setting(clpf, track.elapsed[:, :1])).double()
         mirrored = first * decoder.base.reversal()[:, None, None, None]
-        earlier = kalman.simulate(decoder.base, speed * speed.new_tensor(back)[..., None], mirrored)[1].flip(-2)
+        earlier = kalman.simulate(decoder.base, speed * speed.new_tensor(back)[..., None], mirrored)[1].flip(
+            -2
+        )
         before = torch.as_tensor(elapsed[:, :count, None] < 0, device=device)
         centred[..., :count, :] = torch.where(before, earlier, centred[..., :count, :])
     features = decoder.features(track.states_at(clpf, elapsed), track.setting(clpf, elapsed))

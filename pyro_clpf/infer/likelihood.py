@@ -47,7 +47,10 @@ def log_likelihood(
     count, seed = num_particles if clpf.process.dim else 1, resolve_seed(seed)
     with seeded(seed, clpf.like.device):
         estimate = _smc if method == "smc" else _iwae
-        parts = [(index, estimate(clpf, part, own, count, seed)) for index, part, own in in_chunks(clpf, panel, context, count)]
+        parts = [
+            (index, estimate(clpf, part, own, count, seed))
+            for index, part, own in in_chunks(clpf, panel, context, count)
+        ]
     result = clpf.like.new_empty(len(panel), dtype=torch.float64)
     for index, values in parts:
         result[index] = values
@@ -55,7 +58,9 @@ def log_likelihood(
 
 
 def _iwae(clpf: CLPF, panel: Panel, context: Tensor | None, count: int, seed: int) -> Tensor:
-    size = max(1, row_budget(clpf) // (clpf.prepare(panel, context).steps.shape[1] + 1))  # for one long series
+    size = max(
+        1, row_budget(clpf) // (clpf.prepare(panel, context).steps.shape[1] + 1)
+    )  # for one long series
     weights = [
         weighted_paths(clpf, panel, context, min(size, count - first), derive_seed(seed, first))[1]
         for first in range(0, count, size)
@@ -71,7 +76,9 @@ def _smc(clpf: CLPF, panel: Panel, context: Tensor | None, count: int, seed: int
     return particles.log_likelihood[0]
 
 
-def check_step(clpf: CLPF, panel: Panel, *, halvings: int = 1, seed: int | None = None, **options: Any) -> pd.DataFrame:
+def check_step(
+    clpf: CLPF, panel: Panel, *, halvings: int = 1, seed: int | None = None, **options: Any
+) -> pd.DataFrame:
     """Whether `max_step` is small enough: the NLL as the step is halved. The model is left as it is.
 
     If `change` is large beside what matters to you, the fit relies on its step. Train with a smaller one.
@@ -94,5 +101,9 @@ def check_step(clpf: CLPF, panel: Panel, *, halvings: int = 1, seed: int | None 
         results[finer.max_step] = -log_likelihood(finer, panel, seed=seed, **options).cpu().numpy()
     nll = pd.DataFrame(results) / panel.num_observations
     change = nll.sub(nll.iloc[:, 0], axis=0)
-    table = {"nll": nll.sum(), "change": change.sum(), "standard_error": change.std(ddof=0) * len(panel) ** 0.5}
+    table = {
+        "nll": nll.sum(),
+        "change": change.sum(),
+        "standard_error": change.std(ddof=0) * len(panel) ** 0.5,
+    }
     return pd.DataFrame(table).rename_axis("max_step")

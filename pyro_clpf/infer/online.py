@@ -60,7 +60,9 @@ class Filter:
         check_counts(num_particles=num_particles)
         self.clpf, self.num_particles, self.seed = clpf, num_particles, seed
         self.log_likelihood, self.ess = 0.0, float(num_particles)
-        self._covariates = None if covariates is None else {name: np.ravel(v) for name, v in covariates.items()}
+        self._covariates = (
+            None if covariates is None else {name: np.ravel(v) for name, v in covariates.items()}
+        )
         self._context, self._updates = series_context(clpf, context, 1), 0
         self._now: tuple[ParticleFilter, Memory, torch.Tensor, Any] | None = None
 
@@ -72,7 +74,9 @@ class Filter:
             values = [values.get(name, np.nan) for name in channels]
         row = np.atleast_1d(to_numpy(values)).astype(float)
         if row.shape != (len(channels),) or np.ndim(time) != 0:
-            raise ValueError(f"Pass one time and one value for each of {channels}, with NaN for a missing one.")
+            raise ValueError(
+                f"Pass one time and one value for each of {channels}, with NaN for a missing one."
+            )
         times = [time.item() if isinstance(time, torch.Tensor) else time]
         axis = user_axis(self.clpf, times) if self._now is None else self._now[3]
         panel = Panel([axis.encode(times)], [row[None]], channels=channels, covariates=self._covariates)
@@ -104,10 +108,18 @@ class Filter:
         batch, memory = make_batch(clpf.config, panel, clpf.like, memory)
         batch = with_context(clpf.config, batch, self._context)
         with seeded(self._seed("update"), clpf.like.device):
-            particles = ParticleFilter(clpf, batch, self.num_particles) if self._now is None else copy.copy(self._now[0])
+            particles = (
+                ParticleFilter(clpf, batch, self.num_particles)
+                if self._now is None
+                else copy.copy(self._now[0])
+            )
             particles.update(batch, 0)
         total = float(check_finite(particles.log_likelihood, panel.ids, "The likelihood"))
-        gain, self.log_likelihood, self.ess = total - self.log_likelihood, total, float(particles.effective_size())
+        gain, self.log_likelihood, self.ess = (
+            total - self.log_likelihood,
+            total,
+            float(particles.effective_size()),
+        )
         self._now, self._updates = (particles, memory, batch.static, panel.axis), self._updates + 1
         return gain
 
@@ -119,7 +131,14 @@ class Filter:
         """Joint draws `[S, 1, Q, D]` at `times` from the last update on, given all updates so far."""
         clpf, seed = self.clpf, self._seed("predict") if seed is None else seed
         if self._now is None:
-            return sample(clpf, times, num_samples=num_samples, covariates=self._covariates, context=self._context, seed=seed)
+            return sample(
+                clpf,
+                times,
+                num_samples=num_samples,
+                covariates=self._covariates,
+                context=self._context,
+                seed=seed,
+            )
         check_counts(num_samples=num_samples)
         particles, memory, static, axis = self._now
         queries = Queries.read(clpf.config, axis, times, [0], num_samples, len(clpf.channels))
@@ -132,8 +151,14 @@ class Filter:
         with seeded(seed, clpf.like.device):
             chosen = shuffled_picks(particles.log_weight, num_samples)
             mean, covariance = particles.belief_of(chosen)
-            track = Track.at(pick(particles.state, chosen)[:, 0], memory.time - memory.starts, memory.starts, static)
-            drawn = fill(clpf, track, queries.times, belief=kalman.Belief(mean[:, :, 0], covariance[:, :, :, 0]))
+            track = Track.at(
+                pick(particles.state, chosen)[:, 0], memory.time - memory.starts, memory.starts, static
+            )
+            drawn = fill(
+                clpf, track, queries.times, belief=kalman.Belief(mean[:, :, 0], covariance[:, :, :, 0])
+            )
         values = clpf.units().restore(drawn)
-        ess = values.new_full(queries.times.shape, min(self.ess, num_samples) if clpf.process.dim else num_samples)
+        ess = values.new_full(
+            queries.times.shape, min(self.ess, num_samples) if clpf.process.dim else num_samples
+        )
         return collect(values, ess, queries, [0], clpf.channels, axis, None)

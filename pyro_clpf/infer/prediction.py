@@ -32,7 +32,9 @@ def shuffled_picks(log_weight: Tensor, count: int) -> Tensor:
 
 def _distinct(ancestors: Tensor, count: int) -> Tensor:
     """The effective number of distinct ancestors `[K', G, B, n]` among `count` particles: `[B, n]`."""
-    shares = ancestors.new_zeros(count, *ancestors.shape[1:]).scatter_add(0, ancestors, torch.ones_like(ancestors))
+    shares = ancestors.new_zeros(count, *ancestors.shape[1:]).scatter_add(
+        0, ancestors, torch.ones_like(ancestors)
+    )
     return (ancestors.shape[0] * ancestors.shape[1]) ** 2 / shares.square().sum((0, 1)).double()
 
 
@@ -66,9 +68,20 @@ def _posterior_paths(
 
 
 def _predict(
-    clpf: CLPF, panel: Panel, times: Any, draws: int, count: int | None, filters: int | None, context: Any, latent: bool
+    clpf: CLPF,
+    panel: Panel,
+    times: Any,
+    draws: int,
+    count: int | None,
+    filters: int | None,
+    context: Any,
+    latent: bool,
 ) -> Draws:
-    check_counts(num_samples=draws, num_particles=1 if count is None else count, num_filters=1 if filters is None else filters)
+    check_counts(
+        num_samples=draws,
+        num_particles=1 if count is None else count,
+        num_filters=1 if filters is None else filters,
+    )
     clpf.check(panel)
     names = [f"z{m}" for m in range(clpf.process.dim)] if latent else panel.channels
     queries = Queries.read(clpf.config, panel.axis, times, panel.ids, draws, len(names))
@@ -153,7 +166,9 @@ def _next_values(particles: ParticleFilter, batch: Batch, row: int, draws: int) 
     state, ticks, _ = particles.cross(batch, row, pick(particles.state, chosen))
     belief = kalman.propagate(particles.belief_of(chosen), *decoder.base.transition(ticks))
     centred = belief.mean[0] + kalman.draw_centred(belief.covariance[:1, :1])[0]
-    return decoder.flow.from_base(kalman.measure(decoder.base, centred), particles.features(batch, row, state))[:, 0]
+    return decoder.flow.from_base(
+        kalman.measure(decoder.base, centred), particles.features(batch, row, state)
+    )[:, 0]
 
 
 @torch.no_grad()
@@ -174,7 +189,9 @@ def predict_next(
     check_counts(num_samples=num_samples, num_particles=1 if num_particles is None else num_particles)
     clpf.check(panel)
     shape = (num_samples, len(panel), int(panel.lengths.max()), len(panel.channels))
-    check_values("Ask for fewer at a time", **dict(zip(("draws", "series", "times", "channels"), shape, strict=True)))
+    check_values(
+        "Ask for fewer at a time", **dict(zip(("draws", "series", "times", "channels"), shape, strict=True))
+    )
     values, units = clpf.like.new_zeros(shape, dtype=torch.float64), clpf.units(panel)
     ess, count = values.new_full(shape[1:3], num_samples), num_particles or max(128, num_samples)
     with seeded(seed, clpf.like.device):
@@ -203,9 +220,14 @@ def replicate(clpf: CLPF, panel: Panel, draws: int, context: Any) -> tuple[Draws
     count = max(_SMOOTHING_PARTICLES, math.ceil(draws / filters))
     for index, part, own in in_chunks(clpf, panel, context, _load(clpf, draws, count * filters)):
         nodes, distinct, _ = _posterior_paths(clpf, part, own, draws, count, filters)
-        likelihood = clpf.likelihood(nodes[..., :1, :] if clpf.process.diffusion is None else nodes, part, own)
+        likelihood = clpf.likelihood(
+            nodes[..., :1, :] if clpf.process.diffusion is None else nodes, part, own
+        )
         rows = slice(part.values.shape[1])
-        values[:, index, rows], density[:, index] = likelihood.sample(), likelihood.log_prob(part.values).double()
+        values[:, index, rows], density[:, index] = (
+            likelihood.sample(),
+            likelihood.log_prob(part.values).double(),
+        )
         ess[index, rows] = distinct.gather(1, clpf.prepare(part, own).index)
     queries = Queries(pad_times(panel.flat_times, panel.lengths), panel.lengths)
     return collect(values, ess, queries, panel.ids, panel.channels, panel.axis, panel), density

@@ -72,16 +72,31 @@ def fit(
         validation_context: The same for the validation series.
         seed: Makes the run repeat.
     """
-    check_counts(batch_size=batch_size, num_particles=num_particles, patience=1 if patience is None else patience)
+    check_counts(
+        batch_size=batch_size, num_particles=num_particles, patience=1 if patience is None else patience
+    )
     check_counts(0, max_steps=max_steps or 0)
     for name, value in {"max_seconds": max_seconds, "learning_rate": learning_rate}.items():
         if value is not None and not 0 < value < math.inf:
             raise ValueError(f"{name} is {value!r}. Pass a positive, finite number.")
     rate = learning_rate or 0.01 * math.sqrt(32 / max(32, clpf.config.options.hidden_dim))
-    run = _Run(clpf, train, validation, context, validation_context, batch_size, num_particles, rate, seed, checkpoint)
+    run = _Run(
+        clpf,
+        train,
+        validation,
+        context,
+        validation_context,
+        batch_size,
+        num_particles,
+        rate,
+        seed,
+        checkpoint,
+    )
     if max_steps is None and max_seconds is None:
         max_steps = int(np.clip(300 * math.ceil(len(run.feed.panel) / batch_size), 300, 4000))
-    bar = tqdm(total=100, disable=not progress or run.team.rank > 0, bar_format="{l_bar}{bar}| {elapsed}{postfix}")
+    bar = tqdm(
+        total=100, disable=not progress or run.team.rank > 0, bar_format="{l_bar}{bar}| {elapsed}{postfix}"
+    )
     try:
         with _without_validation():
             run.train(math.inf if max_steps is None else max_steps, max_seconds or math.inf, patience, bar)
@@ -89,7 +104,9 @@ def fit(
         run.optimiser.install(run.optimiser.best if run.history.validation else run.optimiser.average)
         bar.close()
     if run.history.skipped:
-        warnings.warn(f"fit skipped {run.history.skipped} steps with a non-finite loss or gradient.", stacklevel=2)
+        warnings.warn(
+            f"fit skipped {run.history.skipped} steps with a non-finite loss or gradient.", stacklevel=2
+        )
     return run.history
 
 
@@ -134,7 +151,11 @@ class _Run:
         first = source(0)
         steps = clpf.check(first)
         self.clpf, self.validation, self.rate, self.path = clpf, validation, rate, path
-        self.context, self.validation_context, self.interval = series_context(clpf, context, len(first)), None, 100
+        self.context, self.validation_context, self.interval = (
+            series_context(clpf, context, len(first)),
+            None,
+            100,
+        )
         if validation is not None:
             work = (clpf.check(validation) + 1).sum() / (steps.mean() + 1) / min(batch_size, len(first))
             self.interval = _REPORT_STEPS * max(2, math.ceil(1.5 * work * 3 / num_particles))
@@ -145,11 +166,20 @@ class _Run:
             self.team.follow(tensor)
         position = {"seed": self.team.follow(resolve_seed(seed)), "epoch": 0, "index": 0}
         if path is not None or self.team.size > 1:
-            settings = {"batch_size": batch_size, "num_particles": num_particles, "learning_rate": rate, "seed": seed}
-            self.identity = checkpoints.identity(clpf, [first, validation], [self.context, self.validation_context], settings)
+            settings = {
+                "batch_size": batch_size,
+                "num_particles": num_particles,
+                "learning_rate": rate,
+                "seed": seed,
+            }
+            self.identity = checkpoints.identity(
+                clpf, [first, validation], [self.context, self.validation_context], settings
+            )
             differs = clpf.like.new_tensor(float(self.team.follow(self.identity) != self.identity))
             if self.team.total(differs):
-                raise ValueError("The processes differ in data, model or settings. Give each the same, and seed splits.")
+                raise ValueError(
+                    "The processes differ in data, model or settings. Give each the same, and seed splits."
+                )
         resumed = path is not None and self.team.follow(Path(path).exists())
         if path is not None and resumed:
             self.history, position = checkpoints.resume(path, self.identity, clpf, self.optimiser)
@@ -199,7 +229,11 @@ class _Run:
         if len(share):
             batch, context = panel[share], None if self.context is None else self.context[share].detach()
             try:
-                with seeded(derive_seed(seed, self.team.rank), like.device), SeriesNoise(batch.ids, seed), torch.enable_grad():
+                with (
+                    seeded(derive_seed(seed, self.team.rank), like.device),
+                    SeriesNoise(batch.ids, seed),
+                    torch.enable_grad(),
+                ):
                     own = self.elbo.terms(self.clpf.model, self.clpf.guide, batch, context)["series"]
                     gradient = self.optimiser.gradient(robust_loss(self.clpf, batch, own))
             except FloatingPointError:  # an iterative flow failed
@@ -218,7 +252,9 @@ class _Run:
             history.loss.append(float(loss))
             history.skipped += not taken
             self.failures = 0 if taken else self.failures + 1
-            if self.failures >= _MAX_FAILURES or (not taken and history.skipped > _MAX_FAILURES + history.steps / 2):
+            if self.failures >= _MAX_FAILURES or (
+                not taken and history.skipped > _MAX_FAILURES + history.steps / 2
+            ):
                 names = [name for name, ok in zip(ids, finite.tolist(), strict=True) if not ok] or ids
                 raise FloatingPointError(
                     f"fit stopped after {history.skipped} steps with a non-finite loss or gradient, last in series "
@@ -250,7 +286,9 @@ class _Run:
                     total += robust_loss(self.clpf, part, weights.logsumexp(0) - math.log(count))
                 except FloatingPointError:
                     total += math.inf
-        score = float(self.team.total(total).nan_to_num(math.inf, math.inf)) / max(self.validation.num_values, 1)
+        score = float(self.team.total(total).nan_to_num(math.inf, math.inf)) / max(
+            self.validation.num_values, 1
+        )
         if score <= min((earlier for _, earlier in history.validation), default=math.inf):
             history.best_step = history.steps
             optimiser.best.copy_(optimiser.average)

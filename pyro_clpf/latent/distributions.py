@@ -49,7 +49,9 @@ class PathDistribution(TorchDistribution):
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         like = self.batch.steps
-        return self.from_noise(torch.randn(self.shape(torch.Size(sample_shape)), dtype=like.dtype, device=like.device))
+        return self.from_noise(
+            torch.randn(self.shape(torch.Size(sample_shape)), dtype=like.dtype, device=like.device)
+        )
 
     def from_noise(self, noise: Tensor) -> Tensor:
         """The path for standard normal `noise` of a draw's shape: the first state's, then `ΔW / √h`."""
@@ -92,7 +94,8 @@ class PriorPath(PathDistribution):
         self.check(value)
         drifts = None
         if self.event_shape[0] > 1:
-            drifts = self.process.drift(value[..., :-1, :], self.batch.setting(self.batch.node_time[:, :-1]))
+            setting = self.batch.setting(self.batch.node_time[:, :-1])
+            drifts = self.process.step_drift(value[..., :-1, :], setting, self.batch.steps.unsqueeze(-1))
         return self._log_density(value, *self.process.initial(self.batch.static), drifts)
 
 
@@ -110,14 +113,18 @@ class PosteriorPath(PathDistribution):
         if self.event_shape[0] == 1:
             return first.unsqueeze(-2)
         if can_fuse(self.process, self.encoder):
-            states, drifts = fused_draw(self.process, self.encoder, first, self.phi, self.batch, noise[..., 1:, :])
+            states, drifts = fused_draw(
+                self.process, self.encoder, first, self.phi, self.batch, noise[..., 1:, :]
+            )
         else:
             states, drifts = self.unroll(first, noise=noise[..., 1:, :])
         path = self._pad(states, noise)
         self._drawn = path, _stamp(path), drifts
         return path
 
-    def unroll(self, first: Tensor, noise: Tensor | None = None, path: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def unroll(
+        self, first: Tensor, noise: Tensor | None = None, path: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         """States and drifts step by step, driven by `noise` or following a given `path`."""
         batch, encoder, diffusion = self.batch, self.encoder, self.process.diffusion
         assert isinstance(encoder, DriftEncoder) and diffusion is not None

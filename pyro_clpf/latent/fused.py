@@ -24,10 +24,15 @@ aten = torch.ops.aten
 
 def can_fuse(process: LatentProcess, encoder: Encoder) -> bool:
     """Whether the draw consists of the built-in networks alone."""
-    if type(encoder) is not PiecewiseEncoder or process.diffusion is None or process.diffusion.net is not None:
+    if (
+        type(encoder) is not PiecewiseEncoder
+        or process.diffusion is None
+        or process.diffusion.net is not None
+    ):
         return False
     return not encoder.correction or (
-        type(process.drift) is NeuralDrift and process.drift.net.output.weight.shape == encoder.net.output.weight.shape
+        type(process.drift) is NeuralDrift
+        and process.drift.net.output.weight.shape == encoder.net.output.weight.shape
     )
 
 
@@ -96,7 +101,11 @@ class _Step:
 
 def _views(tape: Tensor, size: int, steps: int) -> tuple[Tensor, Tensor, Tensor]:
     """The GRU's blocks, the drift's windows and every φ."""
-    return tape[:-1], tape.flatten(0, 1)[size : size + steps * tape.shape[1]].view_as(tape[:-1]), tape[:, :size]
+    return (
+        tape[:-1],
+        tape.flatten(0, 1)[size : size + steps * tape.shape[1]].view_as(tape[:-1]),
+        tape[:, :size],
+    )
 
 
 class _Draw(torch.autograd.Function):
@@ -129,13 +138,23 @@ class _Draw(torch.autograd.Function):
         blocks, windows, phis = (view.unbind() for view in _views(tape, size, steps))
         inside = (tape[:-1, size : size + dim].abs() < STATE_BOUND).to(tape.dtype).unbind()
         d_states = d_states.clone(memory_format=torch.contiguous_format)
-        d_z, d_drift, lengths, fresh = d_states.unbind(), d_drifts.contiguous().unbind(), lengths.unbind(), fresh.unbind()
+        d_z, d_drift, lengths, fresh = (
+            d_states.unbind(),
+            d_drifts.contiguous().unbind(),
+            lengths.unbind(),
+            fresh.unbind(),
+        )
         d_inputs = tape.new_empty(steps, ctx.input_shape[1], rows) if ctx.needs_input_grad[2] else None
         # Gradients of the tape are needed for φ and the state, and for the inputs only if they are learned.
         seen = dim + (0 if d_inputs is None else d_inputs.shape[1])
         gates_t = net.w_gates[:, : size + seen].T.contiguous()
         first_t = torch.cat([net.w_first[:, -size:], net.w_first[:, :seen]], 1).T.contiguous()
-        second_t, out_t, act1_t, act2_t = net.w_second.mT.contiguous(), net.w_out.T, net.act1.mT, net.flat_act2.T
+        second_t, out_t, act1_t, act2_t = (
+            net.w_second.mT.contiguous(),
+            net.w_out.T,
+            net.act1.mT,
+            net.flat_act2.T,
+        )
         d_seen, d_bias = tape.new_empty(size + seen, rows), torch.zeros_like(net.pre2)
         d_old, d_state, d_input = d_seen.split([size, dim, seen - dim])
         d_phi = tape.new_zeros(size, rows)
@@ -157,7 +176,9 @@ class _Draw(torch.autograd.Function):
             torch.mul(candidate.sub_(phis[k]).mul_(d_phi), fresh[k], out=d.update)
             d_candidate = weight.mul_(d_phi)
             torch.sub(d_phi, d_candidate, out=d_old)
-            aten.sigmoid_backward.grad_input(d_candidate.add_(d_candidate), net.candidate, grad_input=d.candidate)
+            aten.sigmoid_backward.grad_input(
+                d_candidate.add_(d_candidate), net.candidate, grad_input=d.candidate
+            )
             torch.mul(d.candidate, net.reset, out=d.recalled)
             torch.mul(d.candidate, net.recalled, out=d.reset)
             aten.sigmoid_backward.grad_input(d.both_gates, net.both_gates, grad_input=d.both_gates)
@@ -187,8 +208,13 @@ def fused_draw(
     outputs = _Draw.apply(
         *(start.expand(*shape, -1).flatten(0, -2).T for start in (first, phi)),
         columns(encoder.step_inputs(batch)),
-        *(columns(x).flatten(2).contiguous() for x in (shocks, lengths, batch.fresh.unsqueeze(-1).to(noise.dtype))),
+        *(
+            columns(x).flatten(2).contiguous()
+            for x in (shocks, lengths, batch.fresh.unsqueeze(-1).to(noise.dtype))
+        ),
         *_pack(process, encoder),
     )
-    states, drifts = (output.unflatten(-1, shape).movedim((1, 0), (0, -1)).contiguous().movedim(0, -1) for output in outputs)
+    states, drifts = (
+        output.unflatten(-1, shape).movedim((1, 0), (0, -1)).contiguous().movedim(0, -1) for output in outputs
+    )
     return states, drifts

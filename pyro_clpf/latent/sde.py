@@ -72,9 +72,11 @@ class Diffusion(nn.Module):
 class LatentProcess(nn.Module):
     """A Gaussian initial state, a drift and a diffusion. Without a diffusion, only the start is random."""
 
-    def __init__(self, dim: int, static_dim: int, drift: nn.Module, diffusion: Diffusion | None) -> None:
+    def __init__(
+        self, dim: int, static_dim: int, drift: nn.Module, diffusion: Diffusion | None, midpoint: bool
+    ) -> None:
         super().__init__()
-        self.dim, self.drift, self.diffusion = dim, drift, diffusion
+        self.dim, self.drift, self.diffusion, self.midpoint = dim, drift, diffusion, midpoint
         # Mean and log scale; the first row is the intercept.
         self.start = nn.Parameter(torch.zeros(1 + static_dim, 2 * dim)) if dim else None
 
@@ -85,9 +87,14 @@ class LatentProcess(nn.Module):
         loc, log_scale = (self.start[0] + static @ self.start[1:]).chunk(2, -1)
         return loc, soft_clamp(log_scale, 8.0).exp()
 
+    def step_drift(self, state: Tensor, setting: Tensor, length: Tensor) -> Tensor:
+        """The drift that a step uses: at its first state, or at the state half a step on."""
+        drift = self.drift(state, setting)
+        return self.drift(state + drift * (length / 2), setting) if self.midpoint else drift
+
     def step(self, state: Tensor, setting: Tensor, length: Tensor, noise: Tensor) -> Tensor:
         """One Euler–Maruyama step of the prior, from standard normal `noise`."""
-        moved = state + self.drift(state, setting) * length
+        moved = state + self.step_drift(state, setting, length) * length
         if self.diffusion is None:
             return moved
         return moved + self.diffusion(state, setting) * length.sqrt() * noise

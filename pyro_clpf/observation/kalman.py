@@ -82,7 +82,9 @@ def _beliefs(
         belief = condition(belief, value, seen, noise)
 
 
-def sequential_forecasts(base: BaseProcess, ticks: Tensor, values: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
+def sequential_forecasts(
+    base: BaseProcess, ticks: Tensor, values: Tensor, observed: Tensor
+) -> tuple[Tensor, Tensor]:
     """The mean and variance of each row given the earlier ones, for centred `values`."""
     noise = base.noise_variance()
     rows = [forecast(belief, noise) for belief in _beliefs(base, _transitions(base, ticks), values, observed)]
@@ -94,7 +96,9 @@ def log_likelihood(base: BaseProcess, ticks: Tensor, values: Tensor, observed: T
     ticks, values = torch.broadcast_tensors(ticks, values - base.mean)
     if base.states == 1:
         matrix, added = base.transition(ticks)
-        moments = scalar_forecasts(matrix[0, 0], added[0, 0], base.initial()[0, 0], base.noise_variance(), values, observed)
+        moments = scalar_forecasts(
+            matrix[0, 0], added[0, 0], base.initial()[0, 0], base.noise_variance(), values, observed
+        )
     else:
         moments = sequential_forecasts(base, ticks, values, observed)
     return log_density(values, observed, *moments).to(values.dtype)
@@ -125,7 +129,9 @@ def simulate(base: BaseProcess, ticks: Tensor, first: Tensor | None = None) -> t
 
 def measure(base: BaseProcess, centred: Tensor) -> Tensor:
     """New measurements of the base's centred values."""
-    return (base.mean + centred + base.noise_variance().sqrt() * torch.randn_like(centred)).to(base.mean.dtype)
+    return (base.mean + centred + base.noise_variance().sqrt() * torch.randn_like(centred)).to(
+        base.mean.dtype
+    )
 
 
 def smooth_draw(base: BaseProcess, ticks: Tensor, values: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:

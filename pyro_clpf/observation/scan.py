@@ -35,8 +35,13 @@ def _before(stretches: tuple[Tensor, ...], mean: Tensor, variance: Tensor) -> tu
     )
     mean, variance = _before(joined, mean, variance)
     gain = a1 / (1 + variance * j1)
-    between = torch.addcmul(b1, gain, torch.addcmul(mean, variance, e1)), torch.addcmul(c1, gain * a1, variance)
-    mean, variance = (torch.stack(pair, 1).flatten(0, 1)[:count] for pair in zip((mean, variance), between, strict=True))
+    between = (
+        torch.addcmul(b1, gain, torch.addcmul(mean, variance, e1)),
+        torch.addcmul(c1, gain * a1, variance),
+    )
+    mean, variance = (
+        torch.stack(pair, 1).flatten(0, 1)[:count] for pair in zip((mean, variance), between, strict=True)
+    )
     return mean, variance
 
 

@@ -30,10 +30,14 @@ class AnodeFlow(Flow):
 
     mixes = True
 
-    def __init__(self, channels: int, features: int, hidden: Sequence[int], blocks: int, tolerance: float) -> None:
+    def __init__(
+        self, channels: int, features: int, hidden: Sequence[int], blocks: int, tolerance: float
+    ) -> None:
         super().__init__()
         self.tolerance = tolerance
-        self.blocks = nn.ModuleList(MLP(channels + 1 + features, hidden, channels, gain=0.1) for _ in range(blocks))
+        self.blocks = nn.ModuleList(
+            MLP(channels + 1 + features, hidden, channels, gain=0.1) for _ in range(blocks)
+        )
 
     def _solve(self, net: Any, state: Tensor, features: Tensor, backwards: bool) -> Tensor:
         """Integrate rows `[R, D]` forwards, or `[R, D + 1]` with their log determinant backwards."""
@@ -61,7 +65,10 @@ class AnodeFlow(Flow):
 
     def to_base(self, values: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
         values, features = align(values, features)
-        state, rows = nn.functional.pad(values.reshape(-1, values.shape[-1]), (0, 1)), features.reshape(-1, features.shape[-1])
+        state, rows = (
+            nn.functional.pad(values.reshape(-1, values.shape[-1]), (0, 1)),
+            features.reshape(-1, features.shape[-1]),
+        )
         for net in reversed(self.blocks):
             state = self._solve(net, state, rows, backwards=True)
         return state[:, :-1].reshape(values.shape), share(state[:, -1].reshape(values.shape[:-1]), values)

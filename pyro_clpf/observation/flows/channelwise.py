@@ -20,7 +20,9 @@ def warp(x: Tensor, skew: Tensor, log_curvature: Tensor, power: Tensor | float) 
     curvature = log_curvature.exp()
     inner = skew.sinh() + curvature * skew.cosh() * x
     angle = power * (inner.asinh() - skew)
-    return angle.sinh() / (power * curvature), (angle.cosh() * skew.cosh() / inner.hypot(inner.new_ones(()))).log()
+    return angle.sinh() / (power * curvature), (
+        angle.cosh() * skew.cosh() / inner.hypot(inner.new_ones(()))
+    ).log()
 
 
 def unwarp(y: Tensor, skew: Tensor, log_curvature: Tensor, power: Tensor) -> Tensor:
@@ -61,7 +63,10 @@ class ChannelwiseFlow(Flow):
     def _warps(self) -> list[tuple[Tensor, Tensor, Tensor]]:
         # The first warp may compress tails to a logarithm. The second is mild, so the pair cannot overflow.
         skew, log_curvature, power = self.skew.double(), self.log_curvature.double(), self.power.double()
-        return [(skew[0], log_curvature[0], power[0].sigmoid()), (skew[1], log_curvature[1], 1.5 ** power[1].tanh())]
+        return [
+            (skew[0], log_curvature[0], power[0].sigmoid()),
+            (skew[1], log_curvature[1], 1.5 ** power[1].tanh()),
+        ]
 
     def _conditioned(self, features: Tensor) -> tuple[tuple[Tensor, ...], ...]:
         outputs = self.net(features).unflatten(-1, (2 + 3 * self.layers, -1)).movedim(-2, 0).contiguous()

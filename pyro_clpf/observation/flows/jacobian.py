@@ -16,7 +16,9 @@ def evaluate(first: Tensor, layers: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
     return first
 
 
-def with_jacobian(first: Tensor, first_weight: Tensor, layers: Sequence[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+def with_jacobian(
+    first: Tensor, first_weight: Tensor, layers: Sequence[tuple[Tensor, Tensor]]
+) -> tuple[Tensor, Tensor]:
     """The output, and its Jacobian `[inputs, R, outputs]` by the inputs that `first_weight` multiplies.
 
     Tangents travel forwards beside the values. A random estimate would be biased inside a log-sum-exp.

@@ -55,7 +55,9 @@ class ResidualFlow(Flow):
 
     mixes = True
 
-    def __init__(self, channels: int, features: int, hidden: Sequence[int], blocks: int, tolerance: float) -> None:
+    def __init__(
+        self, channels: int, features: int, hidden: Sequence[int], blocks: int, tolerance: float
+    ) -> None:
         super().__init__()
         self.tolerance = tolerance
         self.blocks = nn.ModuleList(_Block(channels, features, hidden) for _ in range(blocks))
@@ -63,7 +65,10 @@ class ResidualFlow(Flow):
     def to_base(self, values: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
         values, features = align(values, features)
         rows, features = values.reshape(-1, values.shape[-1]), features.reshape(-1, features.shape[-1])
-        identity, total = torch.eye(rows.shape[1], dtype=rows.dtype, device=rows.device), rows.new_zeros(len(rows))
+        identity, total = (
+            torch.eye(rows.shape[1], dtype=rows.dtype, device=rows.device),
+            rows.new_zeros(len(rows)),
+        )
         for block in self.blocks:
             assert isinstance(block, _Block)
             first, *layers = block.contraction()
@@ -86,5 +91,7 @@ class ResidualFlow(Flow):
                 if ((values - previous).abs() <= tolerance * (1 + values.abs().amax(-1, keepdim=True))).all():
                     break
             else:
-                raise FloatingPointError("The residual flow's inverse did not converge. Raise flow_tolerance.")
+                raise FloatingPointError(
+                    "The residual flow's inverse did not converge. Raise flow_tolerance."
+                )
         return values

@@ -1,0 +1,22 @@
+import os
+
+import matplotlib
+import matplotlib.pyplot as plt
+import pyro
+import pytest
+import torch
+from hypothesis import settings
+
+matplotlib.use("Agg")
+torch.set_num_threads(1)
+os.environ["OMP_NUM_THREADS"] = "1"  # for the processes that tests start
+settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def clean_slate():
+    pyro.set_rng_seed(0)
+    pyro.enable_validation(True)
+    yield
+    plt.close("all")

@@ -1,0 +1,48 @@
+"""One contract for every flow, as built and after some training."""
+
+import pytest
+import torch
+import zuko
+
+from pyro_clpf import fit, log_likelihood
+from tests.helpers import ragged, small
+
+FLOWS = {
+    "channelwise": "channelwise",
+    "anode": "anode",
+    "residual": "residual",
+    "independent": "independent",
+    "zuko": lambda channels, features: zuko.flows.MAF(channels, features, hidden_features=(8,)).transform,
+}
+
+
+@pytest.mark.parametrize("steps", [0, 12])
+@pytest.mark.parametrize("name", FLOWS)
+def test_contract(name, steps):
+    panel = ragged(missing=0.0)
+    clpf = small(panel, 0.05, flow=FLOWS[name], flow_layers=2, flow_hidden=(8, 8), flow_tolerance=1e-5)
+    fit(clpf, panel, max_steps=steps, learning_rate=0.03, progress=False, seed=0)
+    flow = clpf.decoder.flow
+    flow.tolerance = 1e-9
+    values, features = torch.randn(4, 2, dtype=torch.float64), torch.randn(4, 3, dtype=torch.float64)
+    image, log_slope = flow.to_base(values, features)
+    assert (image - values).abs().max() > 0.01
+    torch.testing.assert_close(flow.from_base(image, features), values, atol=1e-6, rtol=0)
+    jacobian = torch.autograd.functional.jacobian(lambda x: flow.to_base(x, features)[0].sum(0), values)
+    torch.testing.assert_close(log_slope.sum(-1), jacobian.transpose(0, 1).slogdet()[1], atol=1e-6, rtol=0)
+
+    flow.tolerance, axis = 1e-5, torch.linspace(-5, 5, 121, dtype=torch.float64)
+    points = torch.cartesian_prod(axis, axis)  # the grid is sinh-spaced, to reach heavy tails
+    with torch.no_grad():
+        image, log_slope = flow.to_base(points.sinh(), features[0])
+    density = (
+        (torch.distributions.Normal(0.0, 1.0).log_prob(image) + log_slope + points.cosh().log()).sum(-1).exp()
+    )
+    assert density.sum().item() * (10 / 120) ** 2 == pytest.approx(1, abs=2e-3)
+
+
+@pytest.mark.parametrize("name", ["anode", "residual", "zuko"])
+def test_mixing_flows_refuse_partial_rows(name):
+    clpf = small(ragged(missing=0.0), flow=FLOWS[name])
+    with pytest.raises(ValueError, match="Series 0 lacks channel 'x.*flow='channelwise'"):
+        log_likelihood(clpf, ragged(missing=0.4))

@@ -1,0 +1,56 @@
+"""What can be shown about GPUs without one, and the real thing where CUDA exists."""
+
+import pytest
+import torch
+
+import pyro_clpf
+from pyro_clpf.infer.training import _Run, _without_validation
+from tests.helpers import ragged, small
+
+PANEL = ragged(covariates={"age": [1, 2, 3, 4, 5]})
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"base": "matern52", "level": True}, {"diffusion": "neural"}, {"posterior": "global"}]
+)
+def test_a_step_stays_on_the_device_and_never_reads_from_it(options):
+    """Meta tensors hold no data, so reading one fails, and so does mixing one with a host tensor."""
+    clpf = small(PANEL, **options).float().to("meta")
+    run = _Run(clpf, PANEL, None, None, None, 4, 3, 0.01, 0, None)
+    with _without_validation():
+        run.step(0, 0.01)
+    assert run.pending[0][0].device.type == "meta"
+
+
+def exercise(clpf):
+    pyro_clpf.fit(clpf, PANEL, PANEL, max_steps=3, progress=False, seed=0)
+    online = pyro_clpf.Filter(clpf, covariates={"age": 2}, seed=0)
+    online.update(0.0, [3.0, 3.0])
+    return [
+        pyro_clpf.log_likelihood(clpf, PANEL, num_particles=2000, seed=0),
+        pyro_clpf.log_likelihood(clpf, PANEL, method="smc", seed=0),
+        pyro_clpf.predict(clpf, PANEL, [0.0, 2.0, 9.0], seed=0).values,
+        pyro_clpf.predict_next(clpf, PANEL, seed=0).values.nan_to_num(),
+        pyro_clpf.sample(clpf, [0.0, 1.0], covariates={"age": 2}, seed=0).values,
+        online.predict([1.0]).values,
+    ]
+
+
+@pytest.mark.filterwarnings("ignore::pyro_clpf.LowESSWarning")
+class TestWholeWorkflow:
+    def test_the_default_device_is_not_used(self):
+        expected, clpf = exercise(small(PANEL)), small(PANEL)
+        with torch.device("meta"):
+            results = exercise(clpf)
+        torch.testing.assert_close(results, expected)
+
+    def test_float32_agrees_with_float64(self):
+        torch.testing.assert_close(
+            exercise(small(PANEL).float())[0], exercise(small(PANEL))[0], atol=0.01, rtol=0
+        )
+
+    @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
+    def test_cuda_agrees_with_the_cpu(self):
+        results = exercise(small(PANEL).to("cuda"))
+        assert all(result.is_cuda for result in results)
+        torch.testing.assert_close(results[0].cpu(), exercise(small(PANEL))[0], atol=1e-4, rtol=0)
