@@ -33,9 +33,7 @@ def record(table: str, key: str, measure: Callable[[], dict[str, Any]], again: b
             fcntl.flock(file, fcntl.LOCK_EX)
             rows = {**read_results(table), key: row}
             file.truncate(0)
-            file.write(
-                "{\n" + ",\n".join(f"{json.dumps(k)}: {json.dumps(rows[k])}" for k in sorted(rows)) + "\n}\n"
-            )
+            file.write("{\n" + ",\n".join(f"{json.dumps(k)}: {json.dumps(rows[k])}" for k in sorted(rows)) + "\n}\n")
     print(key, read_results(table)[key], flush=True)
 
 
@@ -61,15 +59,11 @@ def covered(draws: pyro_clpf.Draws, truth: Panel) -> list[float]:
     return mean_over_series(inside(draws, truth, 0.9))
 
 
-def train(
-    model: Any, data: Any, validation: Panel, seconds: float | None, **settings: Any
-) -> dict[str, float]:
+def train(model: Any, data: Any, validation: Panel, seconds: float | None, **settings: Any) -> dict[str, float]:
     """Fit a CLPF, or the VRNN under the same schedule, and report the effort."""
     began = time.monotonic()
     if isinstance(model, pyro_clpf.CLPF):
-        steps = pyro_clpf.fit(
-            model, data, validation, max_seconds=seconds, progress=False, seed=0, **settings
-        ).steps
+        steps = pyro_clpf.fit(model, data, validation, max_seconds=seconds, progress=False, seed=0, **settings).steps
     else:
         steps = model.fit(data, seconds, **settings)
     return {"steps": steps, "seconds": round(time.monotonic() - began)}

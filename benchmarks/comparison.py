@@ -27,11 +27,11 @@ def measure(name: str, model_name: str) -> dict:
     torch.manual_seed(0)
     if model_name == "vrnn":
         model = VRNN(data, task.latent_dim)
-        row = train(model, data, validation, SECONDS)
+        row = train(model, data, validation, SECONDS, batch_size=32)
     else:
         options = {"latent_dim": task.latent_dim, "periods": task.periods, "start": 0, "flow_tolerance": 1e-4}
         model = CLPF.from_preset(model_name, data, seed=0, **options)
-        size = 12 if model.decoder.flow.mixes else 64
+        size = 12 if model.decoder.flow.mixes else 32
         row = train(model, data, validation[:16], SECONDS, batch_size=size, patience=None)
     return {
         **row,

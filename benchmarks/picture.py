@@ -26,9 +26,7 @@ if __name__ == "__main__":
     vrnn = VRNN(data, latent_dim=2)
     vrnn.fit(data, SECONDS)
     paths = {
-        "CLPF": pyro_clpf.sample(
-            pyro_clpf.load("output/lsde.safetensors"), times, num_samples=8, seed=0
-        ).values[:, 0],
+        "CLPF": pyro_clpf.sample(pyro_clpf.load("output/lsde.safetensors"), times, num_samples=8, seed=0).values[:, 0],
         "VRNN": vrnn.sample(times, 8),
         "True process": simulated.PROCESSES["lsde"].process.sample(8, times=times, seed=0).values,
     }

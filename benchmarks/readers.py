@@ -28,9 +28,7 @@ def beijing(folder: Path) -> Splits:
     hours = np.stack([frame.interpolate(limit_direction="both").to_numpy() for frame in columns])
     weeks = ((hours - hours.mean((0, 1))) / hours.std((0, 1)))[:, : 208 * 168].reshape(-1, 208, 168, 3)
     digit = np.arange(208) % 10
-    train, validation, test = (
-        weeks[:, own].reshape(-1, 168, 3) for own in (digit < 7, digit == 7, digit > 7)
-    )
+    train, validation, test = (weeks[:, own].reshape(-1, 168, 3) for own in (digit < 7, digit == 7, digit > 7))
     return train, validation, test
 
 

@@ -68,9 +68,7 @@ def resampled(name: str, model: str, folder: Path) -> dict:
     validation, test = resample(held_out, seed=10**6)[:120], resample(last, seed=10**6 + 1)[:TEST_SERIES]
     if model == "last value":
         return {**errors(test.values.roll(1, 1), test), "series": len(test)}
-    trained, row = fitted(
-        name, model, lambda epoch: resample(regular, noise=0.01, seed=epoch), validation, start=0
-    )
+    trained, row = fitted(name, model, lambda epoch: resample(regular, noise=0.01, seed=epoch), validation, start=0)
     test = test[:: len(test) // SLOW_TEST_SERIES][:SLOW_TEST_SERIES] if model in pyro_clpf.PRESETS else test
     distinct = test.select_rows((test.values != test.values.roll(1, 1)).any(-1))
     row |= {

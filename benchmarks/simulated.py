@@ -37,7 +37,22 @@ PROCESSES = {
     "gbm": Task(datasets.GBM(), 20, 2, 120),
     "lsde": Task(datasets.LinearSDE(), 20, 2, 120),
     "car": Task(datasets.CAR(), 20, 4, 120, {"base": "matern52"}),
-    "lorenz": Task(datasets.Lorenz(), 40, 3, 600),
+    "lorenz": Task(
+        datasets.Lorenz(),
+        40,
+        3,
+        590,
+        {
+            "hidden_dim": 64,
+            "encoder_dim": 16,
+            "flow_layers": 0,
+            "flow_hidden": (32,),
+            "max_step": 0.025,
+            "midpoint": True,
+            "periods": (),
+        },
+        {"batch_size": 32, "num_particles": 1, "learning_rate": 0.01},
+    ),
 }
 # The dense series are ten times as long, and the checks beside each figure triple its cost.
 DENSE_SERIES, CHECKED_SERIES, CHECKED_DENSE_SERIES = 200, 200, 20
@@ -47,9 +62,7 @@ DENSE_SERIES, CHECKED_SERIES, CHECKED_DENSE_SERIES = 200, 200, 20
 def splits(name: str, test_series: int = 2000, dense_series: int = DENSE_SERIES) -> tuple[Panel, ...]:
     """Training, validation, test and dense test series."""
     task = PROCESSES[name]
-    train_set, validation, test = (
-        task.process.sample(n, seed=seed) for seed, n in enumerate((7000, 1000, 2000), 1)
-    )
+    train_set, validation, test = (task.process.sample(n, seed=seed) for seed, n in enumerate((7000, 1000, 2000), 1))
     dense = task.process.sample(DENSE_SERIES, rate=task.dense_rate, seed=4)
     return train_set, validation, test[:test_series], dense[:dense_series]
 

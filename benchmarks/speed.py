@@ -50,8 +50,7 @@ class BareSDE(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.nets = nn.ModuleList(
-            nn.Sequential(nn.Linear(3, 32), nn.SiLU(), nn.Linear(32, 32), nn.SiLU(), nn.Linear(32, 2))
-            for _ in "fh"
+            nn.Sequential(nn.Linear(3, 32), nn.SiLU(), nn.Linear(32, 32), nn.SiLU(), nn.Linear(32, 2)) for _ in "fh"
         )
         self.noise = nn.Parameter(torch.full((2,), 0.5))
 
@@ -73,9 +72,7 @@ class BareSDE(nn.Module):
 
 def gbm(series: int, longer: int = 1) -> tuple[CLPF, Panel]:
     """The default model at the paper's size, and data whose gaps are the paper's."""
-    panel = datasets.GBM(drift=0.1 / longer, volatility=0.2 / longer**0.5, span=30.0 * longer).sample(
-        series, seed=0
-    )
+    panel = datasets.GBM(drift=0.1 / longer, volatility=0.2 / longer**0.5, span=30.0 * longer).sample(series, seed=0)
     sizes = {"latent_dim": 2, "hidden_dim": 32, "encoder_dim": 16}
     return CLPF.from_data(panel, max_step=0.25, periods=2 * math.pi, start=0, seed=0, **sizes), panel
 
@@ -100,9 +97,7 @@ def _growth_in_memory(make: Callable[[], Callable[[], object]]) -> float:
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak; Linux only
     before = int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()
     run()
-    peak = next(
-        line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM")
-    )
+    peak = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM"))
     return (int(peak.split()[1]) * 1024 - before) / 1e6
 
 
@@ -179,9 +174,7 @@ def reading() -> dict:
     columns = {"id": np.arange(rows) // 100, "t": rng.exponential(size=(10_000, 100)).cumsum(1).ravel()}
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "data.csv"
-        pd.DataFrame(columns | {name: rng.normal(size=rows).round(4) for name in "abc"}).to_csv(
-            path, index=False
-        )
+        pd.DataFrame(columns | {name: rng.normal(size=rows).round(4) for name in "abc"}).to_csv(path, index=False)
         ours, theirs = medians(
             lambda: pyro_clpf.read_csv(path, id="id", time="t", values=list("abc")),
             lambda: pd.read_csv(path),

@@ -75,21 +75,12 @@ class VRNN(nn.Module):
     def fit(self, data: Panel | Callable[[int], Panel], seconds: float, batch_size: int = 64) -> int:
         """Train with the optimiser and schedule of `pyro_clpf.fit`, and keep the averaged weights."""
         optimiser, began = Optimiser(self), time.monotonic()
-        passes = (
-            (data(epoch) if callable(data) else data).batches(batch_size, epoch)
-            for epoch in itertools.count()
-        )
+        passes = ((data(epoch) if callable(data) else data).batches(batch_size, epoch) for epoch in itertools.count())
         for step, batch in enumerate(itertools.chain.from_iterable(passes)):
             if (done := (time.monotonic() - began) / seconds) >= 1:
                 break
             loss = -self.bound(batch, 3).sum()
-            rate = (
-                0.04
-                / math.sqrt(self.gru.hidden_size)
-                * min(1, (step + 1) / 50)
-                * (1 + math.cos(math.pi * done))
-                / 2
-            )
+            rate = 0.04 / math.sqrt(self.gru.hidden_size) * min(1, (step + 1) / 50) * (1 + math.cos(math.pi * done)) / 2
             optimiser.step(loss.detach(), optimiser.gradient(loss), rate)
         optimiser.install(optimiser.average)
         return step

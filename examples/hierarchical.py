@@ -73,9 +73,7 @@ def main(series=160, steps=400, output="output/hierarchical.png"):
         svi.step()
 
     # A flow works on standardised values, and only differences between sites are identified.
-    loc, scale = (
-        clpf.config.channels[0].scale * pyro.param(name).detach().numpy() for name in ("loc", "scale")
-    )
+    loc, scale = (clpf.config.channels[0].scale * pyro.param(name).detach().numpy() for name in ("loc", "scale"))
     truth, loc = truth - truth.mean(), loc - loc.mean()
     figure, ax = plt.subplots(figsize=(5, 4.5), layout="constrained")
     ax.axline((0, 0), slope=1, color="0.7")

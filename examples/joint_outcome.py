@@ -27,9 +27,7 @@ def main(steps=500, output="output/joint_outcome.png"):
     def outcomes(part):
         """Years of follow-up after the landmark, and whether they ended in death. Transplants are censored."""
         own = patients.loc[part.ids]
-        return torch.tensor((own.futime.to_numpy() - LANDMARK) / 365.25), torch.tensor(
-            own.status.to_numpy() == 2
-        )
+        return torch.tensor((own.futime.to_numpy() - LANDMARK) / 365.25), torch.tensor(own.status.to_numpy() == 2)
 
     def log_hazard(state):
         return pyro.param("baseline", torch.tensor(-3.0)) + state @ pyro.param("weights", torch.zeros(2))

@@ -22,9 +22,7 @@ def main(series=400, passes=25, output="output/svi_forecast.png"):
         print(f"pass {epoch}: loss {loss:.3f}")
 
     shown = test[:2]
-    draws = pyro_clpf.predict(
-        clpf, shown.select_rows(shown.times < 10), np.linspace(0, 20, 200), num_samples=500
-    )
+    draws = pyro_clpf.predict(clpf, shown.select_rows(shown.times < 10), np.linspace(0, 20, 200), num_samples=500)
     Path(output).parent.mkdir(exist_ok=True)
     draws.plot(held_out=shown.select_rows(shown.times >= 10)).savefig(output)
     return loss

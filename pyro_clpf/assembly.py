@@ -66,13 +66,9 @@ def build_encoder(config: Config) -> Encoder:
     if options.diffusion == "none":
         return InitialEncoder(*sizes, options.encoder_dim)
     family = PiecewiseEncoder if options.posterior == "piecewise" else GlobalEncoder
-    encoder = family(
-        *sizes, options.posterior_dim, options.encoder_dim, options.posterior_drift == "correction"
-    )
+    encoder = family(*sizes, options.posterior_dim, options.encoder_dim, options.posterior_drift == "correction")
     if not encoder.correction:
-        _reverting(
-            encoder.net, default_diffusion(options.latent_dim, config.timing.span / config.timing.unit)
-        )
+        _reverting(encoder.net, default_diffusion(options.latent_dim, config.timing.span / config.timing.unit))
     return encoder
 
 

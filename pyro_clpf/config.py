@@ -85,12 +85,8 @@ class Options:
             if getattr(self, name) not in choices:
                 offered = [choice for choice in choices if choice != CUSTOM]
                 raise ValueError(f"{name} is {getattr(self, name)!r}. Choose among {offered}.")
-        check_counts(
-            0, latent_dim=self.latent_dim, context_dim=self.context_dim, flow_layers=self.flow_layers
-        )
-        check_counts(
-            hidden_dim=self.hidden_dim, encoder_dim=self.encoder_dim, posterior_dim=self.posterior_dim
-        )
+        check_counts(0, latent_dim=self.latent_dim, context_dim=self.context_dim, flow_layers=self.flow_layers)
+        check_counts(hidden_dim=self.hidden_dim, encoder_dim=self.encoder_dim, posterior_dim=self.posterior_dim)
         check_counts(flow_hidden=min(self.flow_hidden, default=0))
         if not self.flow_tolerance > 0:
             raise ValueError(f"flow_tolerance is {self.flow_tolerance!r}. Pass a positive number.")
@@ -170,9 +166,7 @@ def _options(panel: Panel, given: dict[str, Any]) -> Options:
     return Options(**{**chosen, "flow_hidden": tuple(chosen["flow_hidden"])})
 
 
-def _timing(
-    panel: Panel, max_step: Any = None, max_gap: Any = None, periods: Any = (), start: Any = None
-) -> Timing:
+def _timing(panel: Panel, max_step: Any = None, max_gap: Any = None, periods: Any = (), start: Any = None) -> Timing:
     axis, unit = panel.axis, typical_gap(panel)
     if start is not None:
         start = float(axis.encode([start])[0])

@@ -124,9 +124,7 @@ def _row_features(
     """What the encoder sees of each row, which depends on that row and earlier ones alone."""
     observed = ~np.isnan(values)
     bend = (torch.from_numpy(_field(config, name)) for name in ("skew", "log_curvature"))
-    seen = warp(torch.from_numpy(np.where(observed, values, 0.0)), *bend, 1e-3)[0].numpy() / _field(
-        config, "spread"
-    )  # type: ignore[call-arg]
+    seen = warp(torch.from_numpy(np.where(observed, values, 0.0)), *bend, 1e-3)[0].numpy() / _field(config, "spread")  # type: ignore[call-arg]
     seen = np.concatenate([memory.values[:, None], seen.clip(-8, 8)], 1)  # [B, 1 + N, D]
     stamps = np.concatenate([memory.stamps[:, None], np.broadcast_to(times[..., None], values.shape)], 1)
     rows = np.arange(1, seen.shape[1])[:, None] * observed
@@ -148,16 +146,12 @@ def encode_covariates(config: Config, panel: Panel) -> np.ndarray:
     return np.column_stack([np.zeros((len(panel), 0)), *(c.encode(panel) for c in config.covariates)])
 
 
-def make_batch(
-    config: Config, panel: Panel, like: Tensor, memory: Memory | None = None
-) -> tuple[Batch, Memory]:
+def make_batch(config: Config, panel: Panel, like: Tensor, memory: Memory | None = None) -> tuple[Batch, Memory]:
     """The panel in the dtype and on the device of `like`. With `memory`, it continues earlier rows."""
     timing = config.timing
     if memory is None:
         steps = series_steps(config, panel)
-        check_values(
-            "Work on batches", series=len(panel), steps=steps.max(), inputs=config.options.hidden_dim
-        )
+        check_values("Work on batches", series=len(panel), steps=steps.max(), inputs=config.options.hidden_dim)
         starts, shape = series_starts(config, panel), (len(panel), len(config.channels))
         memory = Memory(starts, starts, np.zeros(shape), np.full(shape, np.nan))
     times, values = panel.padded()
@@ -178,9 +172,7 @@ def make_batch(
         "static": encode_covariates(config, panel),
     }
     tensors = {name: _tensor(array, like) for name, array in arrays.items()}
-    return Batch(
-        grid, panel.lengths, values=_tensor(np.nan_to_num(values), like, torch.float64), **tensors
-    ), memory
+    return Batch(grid, panel.lengths, values=_tensor(np.nan_to_num(values), like, torch.float64), **tensors), memory
 
 
 def check_context(config: Config, context: Any, size: int, like: Tensor) -> Tensor | None:
@@ -189,9 +181,7 @@ def check_context(config: Config, context: Any, size: int, like: Tensor) -> Tens
     if context is None and width == 0:
         return None
     if context is None:
-        raise ValueError(
-            f"The model was built with context_dim={width}. Pass context of shape [..., {size}, {width}]."
-        )
+        raise ValueError(f"The model was built with context_dim={width}. Pass context of shape [..., {size}, {width}].")
     context = (context if isinstance(context, Tensor) else torch.as_tensor(context)).to(like)
     if context.dim() == 0 or context.shape[-1] != width or context.shape[-2:-1] not in ((), (1,), (size,)):
         raise ValueError(

@@ -13,7 +13,7 @@ from torch.nn import functional as F
 STATE_BOUND = 12.0
 """Networks see the latent state clamped to this size, so no drift can make a path grow exponentially."""
 
-_CHUNK_VALUES = 65_536
+_CHUNK_VALUES = 98_304
 
 
 def join(*parts: Tensor) -> Tensor:
@@ -21,6 +21,11 @@ def join(*parts: Tensor) -> Tensor:
     shape = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
     # In memory the features come first, which is faster to write and is the layout that `MLP` works in.
     return torch.cat([part.expand(*shape, -1).movedim(-1, 0) for part in parts]).movedim(0, -1)
+
+
+def feature_major(values: Tensor) -> Tensor:
+    """The same values with the last axis first in memory. Arithmetic over a short innermost axis is slow."""
+    return values.movedim(-1, 0).contiguous().movedim(0, -1)
 
 
 def bounded(state: Tensor) -> Tensor:
@@ -43,7 +48,7 @@ class MLP(nn.Module):
         self.hidden = nn.ModuleList(nn.Linear(*pair) for pair in itertools.pairwise([inputs, *hidden]))
         self.output = nn.Linear(hidden[-1], outputs)
         self.shortcut = nn.Linear(inputs, outputs, bias=False) if shortcut else None
-        self._chunk_rows = max(1024, _CHUNK_VALUES // max(hidden))
+        self._chunk_rows = max(1024, _CHUNK_VALUES // max(hidden) // 16 * 16) + 16  # a power of two aliases in cache
         with torch.no_grad():
             for layer in self.layers:
                 layer.weight.mul_(2.0)  # torch's default shrinks the signal at every SiLU layer
@@ -67,11 +72,7 @@ class MLP(nn.Module):
             outputs = self._columns(columns)
         if self.shortcut is not None:
             outputs = torch.addmm(outputs, self.shortcut.weight, columns)
-        return (
-            outputs.unflatten(1, inputs.shape[:-1] or (1,))
-            .movedim(0, -1)
-            .view(*inputs.shape[:-1], len(outputs))
-        )
+        return outputs.unflatten(1, inputs.shape[:-1] or (1,)).movedim(0, -1).view(*inputs.shape[:-1], len(outputs))
 
     def _columns(self, columns: Tensor) -> Tensor:
         for layer in self.layers:

@@ -30,9 +30,7 @@ def _digest(description: str, tensors: dict[str, Tensor]) -> str:
     return digest.hexdigest()
 
 
-def write_file(
-    path: str | os.PathLike, kind: str, description: dict[str, Any], tensors: dict[str, Tensor]
-) -> None:
+def write_file(path: str | os.PathLike, kind: str, description: dict[str, Any], tensors: dict[str, Tensor]) -> None:
     """Write a file atomically: whatever goes wrong, an earlier file at `path` stays whole."""
     tensors = {name: tensor.detach().to("cpu", copy=True).contiguous() for name, tensor in tensors.items()}
     text = json.dumps({"kind": kind, **description})
@@ -66,13 +64,9 @@ def read_file(path: str | os.PathLike, kind: str) -> tuple[dict[str, Any], dict[
             with torch.device("cpu"):
                 tensors = {name: file.get_tensor(name).clone() for name in file.keys()}
     except safetensors.SafetensorError as error:
-        raise ValueError(
-            f"{path} is truncated, or not a pyro_clpf file ({error}). Copy or save it again."
-        ) from error
+        raise ValueError(f"{path} is truncated, or not a pyro_clpf file ({error}). Copy or save it again.") from error
     if metadata.get("sha256") != _digest(metadata[_KEY], tensors):
-        raise ValueError(
-            f"{path} is damaged: its content does not match its checksum. Copy or save it again."
-        )
+        raise ValueError(f"{path} is damaged: its content does not match its checksum. Copy or save it again.")
     description = json.loads(metadata[_KEY])
     if description.get("kind") != kind:
         raise ValueError(
@@ -100,9 +94,7 @@ def load(path: str | os.PathLike, *, drift: Any = None, flow: Any = None) -> CLP
         config = Config.from_dict(description["config"])
         _check_sizes(config, tensors)
     except (AttributeError, KeyError, OverflowError, RuntimeError, TypeError, ValueError) as error:
-        raise ValueError(
-            f"{path} is damaged: its configuration is invalid ({error}). Save it again."
-        ) from error
+        raise ValueError(f"{path} is damaged: its configuration is invalid ({error}). Save it again.") from error
     for name, module in {"drift": drift, "flow": flow}.items():
         if module is not None and getattr(config.options, name) != CUSTOM:
             raise ValueError(f"The model in {path} has a built-in {name}. Leave {name} out.")
@@ -111,9 +103,7 @@ def load(path: str | os.PathLike, *, drift: Any = None, flow: Any = None) -> CLP
     try:
         clpf.load_state_dict(tensors)
     except RuntimeError as error:
-        raise ValueError(
-            f"The weights in {path} do not fit. Pass modules of the saved form. {error}"
-        ) from error
+        raise ValueError(f"The weights in {path} do not fit. Pass modules of the saved form. {error}") from error
     return clpf
 
 
@@ -128,9 +118,7 @@ def _check_sizes(config: Config, tensors: dict[str, Tensor]) -> None:
     if options.flow == CUSTOM:
         stand_ins["flow"] = "channelwise"
     with torch.device("meta"):
-        claimed = CLPF(
-            dataclasses.replace(config, options=dataclasses.replace(options, **stand_ins))
-        ).state_dict()
+        claimed = CLPF(dataclasses.replace(config, options=dataclasses.replace(options, **stand_ins))).state_dict()
     for name, weight in claimed.items():
         own = options.flow == CUSTOM and name.startswith("decoder.flow.")
         if not own and (name not in tensors or tensors[name].shape != weight.shape):

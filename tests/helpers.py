@@ -64,9 +64,7 @@ class Shift(nn.Module):
 class LinearGaussian:
     """A CLPF with a linear drift and an affine flow, and its joint Gaussian law written out densely."""
 
-    def __init__(
-        self, panel, noise=True, rate=0.0, base="ou", loading=(0.5, -0.375), diffusion=0.5, **options
-    ):
+    def __init__(self, panel, noise=True, rate=0.0, base="ou", loading=(0.5, -0.375), diffusion=0.5, **options):
         self.loading, self.rate = np.array(loading[: len(panel.channels)]), rate
         parts = {
             "drift": LinearDrift(rate),
@@ -77,9 +75,7 @@ class LinearGaussian:
         plain = {"latent_clock": False, "measurement_noise": noise, "level": False, "stationary": True}
         self.clpf = clpf = small(panel, **parts, **plain, posterior_drift="correction", **options)
         self.unit, self.states = clpf.config.timing.unit, clpf.decoder.base.kernel.states
-        self.loc, self.scale = (
-            np.array([getattr(c, n) for c in clpf.config.channels]) for n in ("loc", "scale")
-        )
+        self.loc, self.scale = (np.array([getattr(c, n) for c in clpf.config.channels]) for n in ("loc", "scale"))
         self.diffusion, self.noise = diffusion, 0.3 if noise else 0.0
         with torch.no_grad():
             clpf.process.diffusion.log_scale.fill_(np.log(diffusion * self.unit**0.5))
@@ -104,13 +100,9 @@ class LinearGaussian:
     def law(self, times, start):
         """The mean and covariance of measurements at `times`, flattened by time, then channel."""
         covariance = np.kron(self.latent_covariance(times, start), np.outer(self.loading, self.loading))
-        covariance += np.kron(
-            matern(0.7 * np.subtract.outer(times, times), self.states), np.eye(len(self.loc))
-        )
+        covariance += np.kron(matern(0.7 * np.subtract.outer(times, times), self.states), np.eye(len(self.loc)))
         scale = np.tile(self.scale, len(times))
-        return np.tile(self.loc, len(times)), (covariance + self.noise**2 * np.eye(len(scale))) * np.outer(
-            scale, scale
-        )
+        return np.tile(self.loc, len(times)), (covariance + self.noise**2 * np.eye(len(scale))) * np.outer(scale, scale)
 
     def log_likelihood(self, series):
         (mean, covariance), values = (

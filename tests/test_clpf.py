@@ -96,9 +96,9 @@ def test_handlers():
 @pytest.mark.parametrize("parallel", [False, True])
 def test_predictive_gives_fresh_observations(parallel):
     clpf = small(PANEL)
-    draws = Predictive(poutine.uncondition(clpf.model), guide=clpf.guide, num_samples=6, parallel=parallel)(
-        PANEL
-    )["obs"]
+    draws = Predictive(poutine.uncondition(clpf.model), guide=clpf.guide, num_samples=6, parallel=parallel)(PANEL)[
+        "obs"
+    ]
     assert draws.shape == (6, *PANEL.values.shape) and draws.isfinite().all() and (draws.std(0) > 0).all()
 
 
@@ -126,9 +126,7 @@ def test_twice_in_a_subsampled_hierarchical_model(elbo):
 
 @pytest.mark.parametrize("kind", ["covariates", "context"])
 def test_static_inputs_reach_the_drift_the_flow_and_the_encoder(kind):
-    panels = [
-        ragged(covariates={"sex": list(s)} if kind == "covariates" else None) for s in ("ffmmf", "mmffm")
-    ]
+    panels = [ragged(covariates={"sex": list(s)} if kind == "covariates" else None) for s in ("ffmmf", "mmffm")]
     contexts = [torch.full((5, 1), float(x)) if kind == "context" else None for x in (0, 1)]
     clpf = small(panels[0], 0.1, context_dim=int(kind == "context"), latent_clock=False)
     clpf.process.start.data.zero_()
@@ -144,11 +142,11 @@ def test_static_inputs_reach_the_drift_the_flow_and_the_encoder(kind):
 def test_nuts_finds_the_posterior_of_the_path():
     series = ragged(1, longest=3)
     clpf = LinearGaussian(series, loading=(1.5, 1.0), max_step=9.0).clpf.requires_grad_(False)
-    mcmc = MCMC(NUTS(clpf.model, max_tree_depth=3), num_samples=120, warmup_steps=40, disable_progbar=True)
+    mcmc = MCMC(NUTS(clpf.model, max_tree_depth=3), num_samples=250, warmup_steps=40, disable_progbar=True)
     mcmc.run(series)
     states = clpf.states(mcmc.get_samples()["latent"], series)
     expected = pyro_clpf.predict_states(clpf, series, num_samples=3000, seed=0).values
-    error = expected.std(0) / pyro.ops.stats.effective_sample_size(states[None]).clamp(max=120).sqrt()
+    error = expected.std(0) / pyro.ops.stats.effective_sample_size(states[None]).clamp(max=250).sqrt()
     assert ((states.mean(0) - expected.mean(0)).abs() < 4 * error).all() and (error < 0.2).all()
 
 

@@ -45,9 +45,7 @@ class TestWholeWorkflow:
         torch.testing.assert_close(results, expected)
 
     def test_float32_agrees_with_float64(self):
-        torch.testing.assert_close(
-            exercise(small(PANEL).float())[0], exercise(small(PANEL))[0], atol=0.01, rtol=0
-        )
+        torch.testing.assert_close(exercise(small(PANEL).float())[0], exercise(small(PANEL))[0], atol=0.01, rtol=0)
 
     @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
     def test_cuda_agrees_with_the_cpu(self):

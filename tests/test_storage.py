@@ -45,9 +45,7 @@ def test_files_of_format_1_still_open(tmp_path):
     )
     assert clpf.prior(panel).log_prob(path).tolist() == pytest.approx(expected["prior"])
     assert clpf.posterior(panel).log_prob(path).tolist() == pytest.approx(expected["posterior"])
-    assert clpf.likelihood(path, panel).log_prob(panel.values).tolist() == pytest.approx(
-        expected["likelihood"]
-    )
+    assert clpf.likelihood(path, panel).log_prob(panel.values).tolist() == pytest.approx(expected["likelihood"])
 
     shutil.copy(FIXTURES / "checkpoint-v1.safetensors", tmp_path / "run")
     history = pyro_clpf.fit(clpf, panel, max_steps=4, checkpoint=tmp_path / "run", progress=False, seed=0)

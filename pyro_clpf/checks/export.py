@@ -21,9 +21,7 @@ def _names(channels: list[str]) -> list[str]:
     names: list[str] = []
     for channel in channels:
         name = channel.replace("/", "\N{DIVISION SLASH}")
-        while name in ("chain", "draw", "series", *names) or any(
-            name.startswith(f"{other}_obs") for other in channels
-        ):
+        while name in ("chain", "draw", "series", *names) or any(name.startswith(f"{other}_obs") for other in channels):
             name = f"_{name}"
         names.append(name)
     return names
@@ -90,8 +88,4 @@ def to_arviz(
             {"obs": (["chain", "draw", "series"], density[None].cpu().numpy())}, {**sampling, "series": ids}
         ),
     }
-    return (
-        arviz.InferenceData(**groups)
-        if arviz.__version__.startswith("0.")
-        else xarray.DataTree.from_dict(groups)
-    )
+    return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xarray.DataTree.from_dict(groups)

@@ -34,7 +34,7 @@ def plot_calibration(draws: Draws, truth: Any, *, bins: int = 10) -> Any:
         if len(own):
             error = 2 * math.sqrt((bins - 1) / len(own))
             ax.axhspan(max(0, 1 - error), 1 + error, color="0.85")
-            ax.hist(own, bins, (0, 1), density=True, alpha=0.7, zorder=2)
+            ax.hist(own, bins, range=(0, 1), density=True, alpha=0.7, zorder=2)
     for ax in axes[:, 0]:
         ax.set_ylabel("density")
     for ax in axes.flat[len(draws.channels) :]:

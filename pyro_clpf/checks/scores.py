@@ -19,9 +19,7 @@ from ..randomness import seeded
 
 def _truth(draws: Draws, truth: Any) -> Tensor:
     if isinstance(truth, Panel):
-        same_times = truth.times.shape == draws.times.shape and torch.equal(
-            truth.times.cpu(), draws.times.cpu()
-        )
+        same_times = truth.times.shape == draws.times.shape and torch.equal(truth.times.cpu(), draws.times.cpu())
         if not same_times or truth.ids != draws.ids or sorted(truth.channels) != sorted(draws.channels):
             raise ValueError(
                 "The panel's ids, times or channels are not those of the draws. Score predict_next(clpf, panel) "
@@ -56,9 +54,7 @@ def pit(draws: Draws, truth: Any, *, seed: int | None = 0) -> Tensor:
     values = _truth(draws, truth)
     with seeded(seed, values.device):
         within = torch.rand_like(values) * (1 + (draws.values == values).sum(0))
-    return (((draws.values < values).sum(0) + within) / (len(draws.values) + 1)).masked_fill(
-        values.isnan(), torch.nan
-    )
+    return (((draws.values < values).sum(0) + within) / (len(draws.values) + 1)).masked_fill(values.isnan(), torch.nan)
 
 
 def inside(draws: Draws, truth: Any, level: float) -> Tensor:
@@ -67,9 +63,7 @@ def inside(draws: Draws, truth: Any, level: float) -> Tensor:
         raise ValueError(f"level is {level!r}. Pass a probability between 0 and 1.")
     values = _truth(draws, truth)
     # At these plotting positions, a calibrated model covers `level` on average for any number of draws.
-    bounds = np.quantile(
-        draws.values.cpu().numpy(), [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull"
-    )
+    bounds = np.quantile(draws.values.cpu().numpy(), [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
     low, high = values.new_tensor(bounds)
     return ((low <= values) & (values <= high)).to(values).masked_fill(values.isnan(), torch.nan)
 

@@ -87,9 +87,7 @@ def check_finite(
     """Refuse times that are missing or infinite, and values that are infinite."""
     if not np.isfinite(times).all():
         row = np.argmin(np.isfinite(times))
-        raise ValueError(
-            f"Series {ids[series[row]]!r} has a time that is {times[row]}. Fill it in, or drop that row."
-        )
+        raise ValueError(f"Series {ids[series[row]]!r} has a time that is {times[row]}. Fill it in, or drop that row.")
     if np.isinf(values).any():
         row, column = np.argwhere(np.isinf(values))[0]
         raise ValueError(
@@ -113,9 +111,7 @@ def covariate_columns(covariates: Any, ids: Sequence[Any]) -> dict[str, np.ndarr
     for name, entries in given.items():
         column = pd.Series(to_numpy(entries) if hasattr(entries, "detach") else entries).infer_objects()
         if len(column) != len(ids):
-            raise ValueError(
-                f"Covariate {name!r} has {len(column)} values for {len(ids)} series. Give one each."
-            )
+            raise ValueError(f"Covariate {name!r} has {len(column)} values for {len(ids)} series. Give one each.")
         if not isinstance(column.index, pd.RangeIndex) and set(column.index) == set(ids):
             column = column.loc[list(ids)]
         if column.dtype.kind in "mM":

@@ -158,9 +158,7 @@ def to_numbers(column: pd.Series, name: Any, decimal: str, markers: list[Any]) -
 def to_covariate(column: pd.Series, name: Any, decimal: str, parsing: Parsing) -> np.ndarray:
     """A column as float64 if it holds numbers, and otherwise as text with None for missing cells."""
     markers = parsing.markers(name)
-    forced = key(name) in map(key, as_list(parsing.categorical)) or isinstance(
-        column.dtype, pd.CategoricalDtype
-    )
+    forced = key(name) in map(key, as_list(parsing.categorical)) or isinstance(column.dtype, pd.CategoricalDtype)
     if not forced and not is_text(column) and column.dtype.kind != "b":
         return to_numbers(column, name, decimal, markers)
     codes, cells = distinct_text(column, markers)

@@ -73,9 +73,7 @@ def _parse_text(column: pd.Series, name: Any, decimal: str, parsing: Parsing) ->
     cells = [cell for cell in distinct if cell is not None]
     if not cells or pattern == "number" or ("%" not in pattern and is_number(cells[0])):
         numbers = pd.Series(to_numbers(column, name, decimal, []), index=column.index)
-        return (
-            numbers.astype("int64") if all(c.isdigit() for c in cells) and numbers.notna().all() else numbers
-        )
+        return numbers.astype("int64") if all(c.isdigit() for c in cells) and numbers.notna().all() else numbers
     if "%" in pattern:
         parsed = pd.to_datetime(cells, format=pattern, errors="coerce", utc="%z" in pattern)
     elif _CLOCK.fullmatch(cells[0]):
@@ -85,9 +83,7 @@ def _parse_text(column: pd.Series, name: Any, decimal: str, parsing: Parsing) ->
     elif _YEAR_LAST.fullmatch(cells[0]):
         parsed = _day_and_month(cells, name, parsing.dayfirst)
     else:
-        parsed = _dates(
-            [c if _YEAR_FIRST.fullmatch(c) or _NAMED_MONTH.fullmatch(c) else "" for c in cells], name
-        )
+        parsed = _dates([c if _YEAR_FIRST.fullmatch(c) or _NAMED_MONTH.fullmatch(c) else "" for c in cells], name)
     if parsed.isna().any():
         bad = int(parsed.isna().argmax())
         raise ValueError(

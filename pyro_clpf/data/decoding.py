@@ -37,24 +37,18 @@ def read_text(path: Any, encoding: str | None, names: list[str]) -> tuple[str, s
         with open(path, "rb") as file:
             content = file.read()
     text, guess = (
-        (content, None)
-        if isinstance(content, str)
-        else _decode(_unpack(content, path), encoding, names, path)
+        (content, None) if isinstance(content, str) else _decode(_unpack(content, path), encoding, names, path)
     )
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if "\0" in text:
-        raise ValueError(
-            f"{path} holds NUL bytes, so it is damaged or not text. Export it again, or pass encoding."
-        )
+        raise ValueError(f"{path} holds NUL bytes, so it is damaged or not text. Export it again, or pass encoding.")
     return text.lstrip("\ufeff").rstrip("\x1a"), guess
 
 
 def _unpack(content: bytes, path: Any) -> bytes:
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1")):
-        raise ValueError(
-            f"{path} is a workbook, an archive or Parquet. Read it with pandas for Panel.from_frame."
-        )
+        raise ValueError(f"{path} is a workbook, an archive or Parquet. Read it with pandas for Panel.from_frame.")
     for magic, decompress in _COMPRESSIONS.items():
         if content.startswith(magic):
             try:
@@ -83,9 +77,7 @@ def _decode(content: bytes, encoding: str | None, names: list[str], path: Any) -
         except UnicodeDecodeError:
             continue
     special = [name.casefold() for name in names if not name.isascii()]
-    fitting = [
-        page for page, text in texts.items() if all(name in text[:100_000].casefold() for name in special)
-    ]
+    fitting = [page for page, text in texts.items() if all(name in text[:100_000].casefold() for name in special)]
     if not texts:
         raise ValueError(f"{path} is neither Unicode nor in a Windows code page. Pass encoding.")
     pages = fitting or list(texts)

@@ -84,9 +84,7 @@ def read_csv(
 def _has_marks(columns: dict[Any, pd.Series]) -> bool:
     number = re.compile(r"\s*[-+−]?\d*[.,][\d.,]+\s*")
     return any(
-        number.fullmatch(str(cell))
-        for column in columns.values()
-        for cell in column.head(10**6).unique()[:2000]
+        number.fullmatch(str(cell)) for column in columns.values() for cell in column.head(10**6).unique()[:2000]
     )
 
 
@@ -159,14 +157,10 @@ class _Table:
         self.body, self.sep, self.line, self.path = body, sep, line, path
         self.content = body.encode()
         self.width = max(i for i, name in enumerate(header) if name.strip()) + 1
-        self.fields = max(
-            [len(header), *(len(_split(row, sep)) for row in body[:50_000].split("\n")[:-1] or [body])]
-        )
+        self.fields = max([len(header), *(len(_split(row, sep)) for row in body[:50_000].split("\n")[:-1] or [body])])
         self.checked = False
 
-    def read(
-        self, columns: dict[Any, int], as_text: list[Any], decimal: str, rows: int | None = None
-    ) -> pd.DataFrame:
+    def read(self, columns: dict[Any, int], as_text: list[Any], decimal: str, rows: int | None = None) -> pd.DataFrame:
         text = {position for name, position in columns.items() if key(name) in map(key, as_text)}
         try:
             frame = pd.read_csv(
@@ -188,9 +182,7 @@ class _Table:
             self._check_rows()
             if self.fields > fields:  # only empty cells were in excess
                 return self.read(columns, as_text, decimal, rows)
-            raise ValueError(
-                f"{self.path} cannot be split into cells ({error}). Look for an open quote."
-            ) from error
+            raise ValueError(f"{self.path} cannot be split into cells ({error}). Look for an open quote.") from error
         except pd.errors.EmptyDataError:
             frame = pd.DataFrame(columns=range(self.fields))
         if rows is None and not self.checked and not self._is_regular(frame):
@@ -201,9 +193,7 @@ class _Table:
     def _is_regular(self, frame: pd.DataFrame) -> bool:
         if not np.all(frame.iloc[:, self.width :].isna()):
             return False
-        return bool(frame[self.width - 1].notna().all()) or self.body.count(self.sep) == len(frame) * (
-            self.fields - 1
-        )
+        return bool(frame[self.width - 1].notna().all()) or self.body.count(self.sep) == len(frame) * (self.fields - 1)
 
     def _check_rows(self) -> None:
         self.checked, short = True, None
@@ -224,9 +214,7 @@ class _Table:
                     )
                 short = short or (number if lacks else None)
         except csv.Error as error:
-            raise ValueError(
-                f"{self.path} cannot be split into cells ({error}). Look for an open quote."
-            ) from error
+            raise ValueError(f"{self.path} cannot be split into cells ({error}). Look for an open quote.") from error
         if short:
             warnings.warn(
                 f"Row {short} of {self.path} has fewer cells than the header. Its last columns are taken as "

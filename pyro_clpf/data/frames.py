@@ -80,8 +80,7 @@ def read_frame(
             order = arrays.labels(as_list(parsing.channels), as_list(parsing.channels), "channels")
             codes, channels = np.array([order.index(name) for name in channels])[codes], order
     static = {
-        str(name): _per_series(to_covariate(table[name], name, decimal, parsing), name, series, ids)
-        for name in statics
+        str(name): _per_series(to_covariate(table[name], name, decimal, parsing), name, series, ids) for name in statics
     }
     series, times, cells = _merge(series, times, cells, codes, duplicates, ids, channels, axis)
     lengths, static = np.bincount(series), arrays.covariate_columns(static, ids)
@@ -96,9 +95,7 @@ def _columns(frame: pd.DataFrame, names: list[Any]) -> dict[Any, pd.Series]:
     empty = np.arange(len(frame))
     for column in sorted(table.values(), key=is_text):
         cells = column.iloc[empty]
-        empty = empty[
-            (cells.isna() | (_trimmed(cells) == "") if is_text(cells) else cells.isna()).to_numpy(bool)
-        ]
+        empty = empty[(cells.isna() | (_trimmed(cells) == "") if is_text(cells) else cells.isna()).to_numpy(bool)]
     if len(empty) == 0:
         return table
     return {name: column.iloc[np.delete(np.arange(len(frame)), empty)] for name, column in table.items()}

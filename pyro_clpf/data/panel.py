@@ -233,9 +233,7 @@ class Panel:
         if not lengths.all():
             raise ValueError(f"Series {self.ids[int(lengths.argmin())]!r} keeps no row. Leave it out first.")
         rows = mask[present]
-        return self._derive(
-            flat_times=self.flat_times[rows], flat_values=self.flat_values[rows], lengths=lengths
-        )
+        return self._derive(flat_times=self.flat_times[rows], flat_values=self.flat_values[rows], lengths=lengths)
 
     def jittered(self, widths: Sequence[float] | np.ndarray, rng: np.random.Generator) -> Panel:
         """A copy with uniform noise of each channel's width added, which undoes rounding."""

@@ -51,9 +51,7 @@ class GBM(Process):
         """The exact log-likelihood of each series, `[B]`."""
         times, values, present = _rows(panel)
         if (values <= 0).any():
-            raise ValueError(
-                "Geometric Brownian motion is positive, and the panel is not. Pass its own data."
-            )
+            raise ValueError("Geometric Brownian motion is positive, and the panel is not. Pass its own data.")
         (mean, variance), logs = self._moments(times), np.log(values)
         return _total(np.diff(logs, prepend=0.0) - mean, variance, present) - torch.from_numpy(logs.sum(1))
 
@@ -117,9 +115,7 @@ class CAR(Process):
         response = np.einsum(
             "bk,nk,ki->bin", monomials, ((nodes[:, None] + 1) / 2) ** orders, powers[..., -1], optimize=True
         )
-        return np.tensordot(monomials, powers, 1), self.noise * response * np.sqrt(
-            weights * gaps[:, None, None] / 2
-        )
+        return np.tensordot(monomials, powers, 1), self.noise * response * np.sqrt(weights * gaps[:, None, None] / 2)
 
     def simulate(self, times: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         state, values = rng.standard_normal((len(times), 4, 1)), []
@@ -137,7 +133,7 @@ class CAR(Process):
         for i, gaps in enumerate(np.diff(times, prepend=0.0).T):
             matrix, added = self._transition(np.where(present[:, i], gaps, 1.0))
             mean = matrix @ mean
-            root = np.linalg.qr(np.concatenate([matrix @ root, added], -1).swapaxes(1, 2), "r").swapaxes(1, 2)
+            root = np.linalg.qr(np.concatenate([matrix @ root, added], -1).swapaxes(1, 2))[1].swapaxes(1, 2)
             residuals[:, i], variances[:, i] = (
                 (values[:, i] - mean[:, 0, 0]) * present[:, i],
                 root[:, 0, 0] ** 2,

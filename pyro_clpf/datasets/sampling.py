@@ -43,9 +43,7 @@ class Process:
         else:
             own = [np.sort(to_numpy(times).astype(float))] * num_series
             if not own[0][0] >= 0:
-                raise ValueError(
-                    f"times begin at {own[0][0]}, but the process begins at 0. Pass later times."
-                )
+                raise ValueError(f"times begin at {own[0][0]}, but the process begins at 0. Pass later times.")
         values = self.simulate(pad_times(np.concatenate(own), np.array([len(t) for t in own])), rng)
         return Panel(own, [x[: len(t)] for t, x in zip(own, values, strict=True)], channels=self.channels)
 

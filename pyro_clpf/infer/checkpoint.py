@@ -17,9 +17,7 @@ from .history import History
 from .optimiser import Optimiser
 
 
-def identity(
-    clpf: CLPF, panels: list[Panel | None], contexts: list[Any], settings: dict[str, Any]
-) -> dict[str, Any]:
+def identity(clpf: CLPF, panels: list[Panel | None], contexts: list[Any], settings: dict[str, Any]) -> dict[str, Any]:
     """What must be the same for a checkpoint to continue a run."""
     digest = hashlib.sha256()
     for panel in filter(None, panels):
@@ -33,9 +31,7 @@ def identity(
     model = {
         **dataclasses.asdict(clpf.config.options),
         "timing": [timing.max_step, timing.max_gap, timing.periods, timing.start],
-        "weights": [
-            [name, list(w.shape), str(w.dtype), w.requires_grad] for name, w in clpf.named_parameters()
-        ],
+        "weights": [[name, list(w.shape), str(w.dtype), w.requires_grad] for name, w in clpf.named_parameters()],
     }
     return json.loads(json.dumps({"data set": digest.hexdigest(), "model": model, **settings}))
 
@@ -61,9 +57,7 @@ def write(
     write_file(path, "checkpoint", description, tensors)
 
 
-def resume(
-    path: str | os.PathLike, run: dict[str, Any], clpf: CLPF, optimiser: Optimiser
-) -> tuple[History, dict]:
+def resume(path: str | os.PathLike, run: dict[str, Any], clpf: CLPF, optimiser: Optimiser) -> tuple[History, dict]:
     """Restore the model and the optimiser, and return the history and the position in the data."""
     description, tensors = read_file(path, "checkpoint")
     for name, value in run.items():
@@ -74,9 +68,7 @@ def resume(
             )
     # The scales were fitted numerically, and may differ in the last digits on another machine.
     clpf.config = type(clpf.config).from_dict(description["config"])
-    clpf.load_state_dict(
-        {name.removeprefix("model."): t for name, t in tensors.items() if name.startswith("model.")}
-    )
+    clpf.load_state_dict({name.removeprefix("model."): t for name, t in tensors.items() if name.startswith("model.")})
     for name, tensor in optimiser.state().items():
         tensor.copy_(tensors[name])
     record = description["history"]

@@ -16,9 +16,7 @@ def optional(name: str) -> Any:
     try:
         return importlib.import_module(name)
     except ImportError as error:
-        raise ImportError(
-            f"This needs {name}. Install the plot extra: pip install matplotlib arviz"
-        ) from error
+        raise ImportError(f"This needs {name}. Install the plot extra: pip install matplotlib arviz") from error
 
 
 def literal(text: Any) -> str:
@@ -32,9 +30,7 @@ def _positions(wanted: Any, known: list[Any], default: range, name: str) -> list
     wanted = as_list(wanted.tolist() if hasattr(wanted, "tolist") else wanted)
     unknown = [item for item in wanted if item not in known]
     if unknown or not wanted:
-        raise ValueError(
-            f"{name} has {unknown or 'no entry'}, which the draws lack. Choose among {known[:10]}."
-        )
+        raise ValueError(f"{name} has {unknown or 'no entry'}, which the draws lack. Choose among {known[:10]}.")
     return [known.index(item) for item in wanted]
 
 

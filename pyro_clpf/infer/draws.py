@@ -61,9 +61,7 @@ class Draws:
         if not ((levels >= 0) & (levels <= 1)).all():
             raise ValueError(f"q is {q!r}. Pass levels between 0 and 1.")
         # torch.quantile refuses large arrays.
-        return torch.as_tensor(
-            np.quantile(self.values.cpu().numpy(), levels, axis=0), device=self.values.device
-        )
+        return torch.as_tensor(np.quantile(self.values.cpu().numpy(), levels, axis=0), device=self.values.device)
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each draw, series and time, with the user's ids, time type and column names."""

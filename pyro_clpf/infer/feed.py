@@ -37,9 +37,7 @@ class Feed:
         widths = np.array([channel.resolution for channel in self.clpf.config.channels])
         # On rounded values a density can grow without bound. Spreading them over their cells prevents that.
         if widths.any():
-            self.panel = self.panel.jittered(
-                widths[np.argsort(channel_order(self.clpf.config, self.panel))], rng
-            )
+            self.panel = self.panel.jittered(widths[np.argsort(channel_order(self.clpf.config, self.panel))], rng)
 
     def next(self) -> np.ndarray:
         """The positions in `panel` of the next batch."""

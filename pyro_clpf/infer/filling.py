@@ -93,18 +93,11 @@ class Track:
         clock = share / np.maximum(1 - share, 1e-300) * (share < 1)
         first = np.diff(step, prepend=-1) != 0
         lengths = np.where(first, clock, np.diff(clock, prepend=0.0)).clip(min=0)
-        shocks = (
-            torch.randn_like(states).double()
-            * torch.as_tensor(np.sqrt(lengths), device=states.device)[..., None]
-        )
+        shocks = torch.randn_like(states).double() * torch.as_tensor(np.sqrt(lengths), device=states.device)[..., None]
         walk = torch.nn.functional.pad(shocks.cumsum(-2), (0, 0, 1, 0))
-        begins = torch.as_tensor(
-            np.maximum.accumulate(first * np.arange(step.shape[1]), 1), device=states.device
-        )
+        begins = torch.as_tensor(np.maximum.accumulate(first * np.arange(step.shape[1]), 1), device=states.device)
         bridge = (1 - passed) * (walk[..., 1:, :] - take(walk, begins)).to(states.dtype)
-        diffusion = clpf.process.diffusion(
-            left, self.setting(clpf, np.take_along_axis(self.elapsed, step, 1))
-        )
+        diffusion = clpf.process.diffusion(left, self.setting(clpf, np.take_along_axis(self.elapsed, step, 1)))
         return states + diffusion * self.steps.gather(1, index).sqrt()[..., None] * bridge
 
     def ticks_between(self, clpf: CLPF, elapsed: np.ndarray) -> Tensor:
@@ -114,9 +107,7 @@ class Track:
         advance = speeds * speeds.new_tensor(np.diff(self.elapsed) / clpf.config.timing.unit)[..., None]
         step, share = self.locate(elapsed)
         index = torch.as_tensor(step, device=speeds.device)
-        clock = (
-            take(advance.cumsum(-2), index) - take(advance, index) * speeds.new_tensor(1 - share)[..., None]
-        )
+        clock = take(advance.cumsum(-2), index) - take(advance, index) * speeds.new_tensor(1 - share)[..., None]
         return clock.diff(dim=-2, prepend=torch.zeros_like(clock[..., :1, :])).clamp(min=0)
 
 
@@ -155,9 +146,7 @@ def draw_values(
         back = np.diff(-elapsed[:, count - 1 :: -1].clip(max=0), prepend=0.0) / clpf.config.timing.unit
         speed = decoder.speed(track.nodes[..., :1, :], track.setting(clpf, track.elapsed[:, :1])).double()
         mirrored = first * decoder.base.reversal()[:, None, None, None]
-        earlier = kalman.simulate(decoder.base, speed * speed.new_tensor(back)[..., None], mirrored)[1].flip(
-            -2
-        )
+        earlier = kalman.simulate(decoder.base, speed * speed.new_tensor(back)[..., None], mirrored)[1].flip(-2)
         before = torch.as_tensor(elapsed[:, :count, None] < 0, device=device)
         centred[..., :count, :] = torch.where(before, earlier, centred[..., :count, :])
     features = decoder.features(track.states_at(clpf, elapsed), track.setting(clpf, elapsed))

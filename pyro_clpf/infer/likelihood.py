@@ -58,9 +58,7 @@ def log_likelihood(
 
 
 def _iwae(clpf: CLPF, panel: Panel, context: Tensor | None, count: int, seed: int) -> Tensor:
-    size = max(
-        1, row_budget(clpf) // (clpf.prepare(panel, context).steps.shape[1] + 1)
-    )  # for one long series
+    size = max(1, row_budget(clpf) // (clpf.prepare(panel, context).steps.shape[1] + 1))  # for one long series
     weights = [
         weighted_paths(clpf, panel, context, min(size, count - first), derive_seed(seed, first))[1]
         for first in range(0, count, size)
@@ -76,9 +74,7 @@ def _smc(clpf: CLPF, panel: Panel, context: Tensor | None, count: int, seed: int
     return particles.log_likelihood[0]
 
 
-def check_step(
-    clpf: CLPF, panel: Panel, *, halvings: int = 1, seed: int | None = None, **options: Any
-) -> pd.DataFrame:
+def check_step(clpf: CLPF, panel: Panel, *, halvings: int = 1, seed: int | None = None, **options: Any) -> pd.DataFrame:
     """Whether `max_step` is small enough: the NLL as the step is halved. The model is left as it is.
 
     If `change` is large beside what matters to you, the fit relies on its step. Train with a smaller one.

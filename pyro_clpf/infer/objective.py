@@ -25,9 +25,7 @@ def _sites(trace: Any) -> list[Any]:
     return [
         site
         for site in trace.nodes.values()
-        if site["type"] == "sample"
-        and not site_is_subsample(site)
-        and not site["infer"].get("_deterministic")
+        if site["type"] == "sample" and not site_is_subsample(site) and not site["infer"].get("_deterministic")
     ]
 
 
@@ -84,22 +82,16 @@ class IWAE(RenyiELBO):
         module = super().__call__(model, guide)
         # Bound methods such as `clpf.model` are no modules, so their owners supply the parameters.
         owners = (getattr(method, "__self__", None) for method in (model, guide))
-        module.owners = torch.nn.ModuleList(
-            dict.fromkeys(o for o in owners if isinstance(o, torch.nn.Module))
-        )
+        module.owners = torch.nn.ModuleList(dict.fromkeys(o for o in owners if isinstance(o, torch.nn.Module)))
         return module
 
-    def _structure(
-        self, model: Callable, guide: Callable, args: Any, kwargs: Any
-    ) -> tuple[Sequence[str], int]:
+    def _structure(self, model: Callable, guide: Callable, args: Any, kwargs: Any) -> tuple[Sequence[str], int]:
         if self.plates is not None and self.depth is not None:
             return self.plates, self.depth
         if self._probed is None or self._probed[0] != model:
             with poutine.block(), seeded(0):
                 proposed = poutine.trace(guide).get_trace(*args, **kwargs)
-                sites = _sites(
-                    poutine.trace(poutine.replay(model, trace=proposed)).get_trace(*args, **kwargs)
-                )
+                sites = _sites(poutine.trace(poutine.replay(model, trace=proposed)).get_trace(*args, **kwargs))
             depth = max((-f.dim for site in sites + _sites(proposed) for f in _frames(site)), default=0)
             paths = [site for site in sites if isinstance(site["fn"], PathDistribution)]
             anchors = paths or [site for site in sites if site["is_observed"] and _frames(site)]
@@ -132,9 +124,7 @@ class IWAE(RenyiELBO):
                     continue
                 term = term.reshape((1,) * (depth + 1 - term.dim()) + term.shape)
                 others = [dim for dim in range(-depth, 0) if frame is None or dim != frame.dim]
-                groups.setdefault(frame and frame.name, []).append(
-                    (site, term.sum(others, True) if others else term)
-                )
+                groups.setdefault(frame and frame.name, []).append((site, term.sum(others, True) if others else term))
         terms = {name: self._bound(members) for name, members in groups.items()}
         return {**terms, None: torch.stack(shared).sum()} if shared else terms
 
@@ -152,11 +142,11 @@ class IWAE(RenyiELBO):
     @torch.no_grad()
     def loss(self, model: Callable, guide: Callable, *args: Any, **kwargs: Any) -> float:
         """The negative bound."""
-        return warn_if_nan(self.differentiable_loss(model, guide, *args, **kwargs).item(), "loss")
+        return float(warn_if_nan(self.differentiable_loss(model, guide, *args, **kwargs), "loss"))
 
     def loss_and_grads(self, model: Callable, guide: Callable, *args: Any, **kwargs: Any) -> float:
         """The negative bound. Its gradient is added to the parameters."""
         loss = self.differentiable_loss(model, guide, *args, **kwargs)
         if loss.requires_grad:
             loss.backward()
-        return warn_if_nan(loss.item(), "loss")
+        return float(warn_if_nan(loss.detach(), "loss"))

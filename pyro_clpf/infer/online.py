@@ -60,9 +60,7 @@ class Filter:
         check_counts(num_particles=num_particles)
         self.clpf, self.num_particles, self.seed = clpf, num_particles, seed
         self.log_likelihood, self.ess = 0.0, float(num_particles)
-        self._covariates = (
-            None if covariates is None else {name: np.ravel(v) for name, v in covariates.items()}
-        )
+        self._covariates = None if covariates is None else {name: np.ravel(v) for name, v in covariates.items()}
         self._context, self._updates = series_context(clpf, context, 1), 0
         self._now: tuple[ParticleFilter, Memory, torch.Tensor, Any] | None = None
 
@@ -74,9 +72,7 @@ class Filter:
             values = [values.get(name, np.nan) for name in channels]
         row = np.atleast_1d(to_numpy(values)).astype(float)
         if row.shape != (len(channels),) or np.ndim(time) != 0:
-            raise ValueError(
-                f"Pass one time and one value for each of {channels}, with NaN for a missing one."
-            )
+            raise ValueError(f"Pass one time and one value for each of {channels}, with NaN for a missing one.")
         times = [time.item() if isinstance(time, torch.Tensor) else time]
         axis = user_axis(self.clpf, times) if self._now is None else self._now[3]
         panel = Panel([axis.encode(times)], [row[None]], channels=channels, covariates=self._covariates)
@@ -109,9 +105,7 @@ class Filter:
         batch = with_context(clpf.config, batch, self._context)
         with seeded(self._seed("update"), clpf.like.device):
             particles = (
-                ParticleFilter(clpf, batch, self.num_particles)
-                if self._now is None
-                else copy.copy(self._now[0])
+                ParticleFilter(clpf, batch, self.num_particles) if self._now is None else copy.copy(self._now[0])
             )
             particles.update(batch, 0)
         total = float(check_finite(particles.log_likelihood, panel.ids, "The likelihood"))
@@ -151,14 +145,8 @@ class Filter:
         with seeded(seed, clpf.like.device):
             chosen = shuffled_picks(particles.log_weight, num_samples)
             mean, covariance = particles.belief_of(chosen)
-            track = Track.at(
-                pick(particles.state, chosen)[:, 0], memory.time - memory.starts, memory.starts, static
-            )
-            drawn = fill(
-                clpf, track, queries.times, belief=kalman.Belief(mean[:, :, 0], covariance[:, :, :, 0])
-            )
+            track = Track.at(pick(particles.state, chosen)[:, 0], memory.time - memory.starts, memory.starts, static)
+            drawn = fill(clpf, track, queries.times, belief=kalman.Belief(mean[:, :, 0], covariance[:, :, :, 0]))
         values = clpf.units().restore(drawn)
-        ess = values.new_full(
-            queries.times.shape, min(self.ess, num_samples) if clpf.process.dim else num_samples
-        )
+        ess = values.new_full(queries.times.shape, min(self.ess, num_samples) if clpf.process.dim else num_samples)
         return collect(values, ess, queries, [0], clpf.channels, axis, None)

@@ -21,12 +21,9 @@ class Optimiser:
         self.parameters = [weight for _, weight in named]
         # Rates and scales may have to travel far, so they take larger steps than the networks' weights.
         boosts = [
-            1.0 if name.endswith(("weight", "bias")) or ".module." in name else _SCALAR_BOOST
-            for name, _ in named
+            1.0 if name.endswith(("weight", "bias")) or ".module." in name else _SCALAR_BOOST for name, _ in named
         ]
-        self.boost = self.flatten(
-            [torch.full_like(w, b) for w, b in zip(self.parameters, boosts, strict=True)]
-        )
+        self.boost = self.flatten([torch.full_like(w, b) for w, b in zip(self.parameters, boosts, strict=True)])
         self.weights = self.flatten(self.parameters)
         self.average, self.best = self.weights.clone(), self.weights.clone()
         self.mean, self.square = torch.zeros_like(self.weights), torch.zeros_like(self.weights)
@@ -45,9 +42,7 @@ class Optimiser:
     @torch.no_grad()
     def install(self, weights: Tensor) -> None:
         """Put flat weights into the model."""
-        for parameter, own in zip(
-            self.parameters, weights.split([p.numel() for p in self.parameters]), strict=True
-        ):
+        for parameter, own in zip(self.parameters, weights.split([p.numel() for p in self.parameters]), strict=True):
             parameter.copy_(own.view_as(parameter))
 
     def gradient(self, loss: Tensor) -> Tensor:

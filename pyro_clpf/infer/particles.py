@@ -58,16 +58,12 @@ class ParticleFilter:
         if self.guide:
             own_loc, own_scale, phi = self.guide.initial(clpf.process, batch)
             self.state, self.phi = own_loc + own_scale * noise, phi.expand(*self.shape, -1).clone()
-            ratio = normal_log_density(self.state - loc, scale) - normal_log_density(
-                own_scale * noise, own_scale
-            )
+            ratio = normal_log_density(self.state - loc, scale) - normal_log_density(own_scale * noise, own_scale)
             self.log_weight += ratio.sum(-1)
         self.belief = kalman.initial_belief(clpf.decoder.base, (*self.shape, len(clpf.channels)))
         self.log_likelihood = torch.zeros_like(self.log_weight[0])
         self._log_scale = self.log_weight.new_tensor([c.scale for c in clpf.config.channels]).log()
-        self._nodes = (
-            self.state.unsqueeze(-2).repeat(1, 1, 1, batch.steps.shape[1] + 1, 1) if keep_paths else None
-        )
+        self._nodes = self.state.unsqueeze(-2).repeat(1, 1, 1, batch.steps.shape[1] + 1, 1) if keep_paths else None
         self._started = False
         self._ancestry: list[Tensor | None] = []
         self._inputs: tuple[Batch, Tensor] | None = None
@@ -76,9 +72,7 @@ class ParticleFilter:
         """The effective number of particles, `[G, B]`."""
         return 1 / self.log_weight.softmax(0).square().sum(0)
 
-    def cross(
-        self, batch: Batch, row: int, state: Tensor, phi: Tensor | None = None
-    ) -> tuple[Tensor, Tensor, Tensor]:
+    def cross(self, batch: Batch, row: int, state: Tensor, phi: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
         """Move states through the segment that ends at `row`: by the guide, which updates `phi`, if given.
 
         Returns:

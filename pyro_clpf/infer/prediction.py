@@ -32,9 +32,7 @@ def shuffled_picks(log_weight: Tensor, count: int) -> Tensor:
 
 def _distinct(ancestors: Tensor, count: int) -> Tensor:
     """The effective number of distinct ancestors `[K', G, B, n]` among `count` particles: `[B, n]`."""
-    shares = ancestors.new_zeros(count, *ancestors.shape[1:]).scatter_add(
-        0, ancestors, torch.ones_like(ancestors)
-    )
+    shares = ancestors.new_zeros(count, *ancestors.shape[1:]).scatter_add(0, ancestors, torch.ones_like(ancestors))
     return (ancestors.shape[0] * ancestors.shape[1]) ** 2 / shares.square().sum((0, 1)).double()
 
 
@@ -166,9 +164,7 @@ def _next_values(particles: ParticleFilter, batch: Batch, row: int, draws: int) 
     state, ticks, _ = particles.cross(batch, row, pick(particles.state, chosen))
     belief = kalman.propagate(particles.belief_of(chosen), *decoder.base.transition(ticks))
     centred = belief.mean[0] + kalman.draw_centred(belief.covariance[:1, :1])[0]
-    return decoder.flow.from_base(
-        kalman.measure(decoder.base, centred), particles.features(batch, row, state)
-    )[:, 0]
+    return decoder.flow.from_base(kalman.measure(decoder.base, centred), particles.features(batch, row, state))[:, 0]
 
 
 @torch.no_grad()
@@ -189,9 +185,7 @@ def predict_next(
     check_counts(num_samples=num_samples, num_particles=1 if num_particles is None else num_particles)
     clpf.check(panel)
     shape = (num_samples, len(panel), int(panel.lengths.max()), len(panel.channels))
-    check_values(
-        "Ask for fewer at a time", **dict(zip(("draws", "series", "times", "channels"), shape, strict=True))
-    )
+    check_values("Ask for fewer at a time", **dict(zip(("draws", "series", "times", "channels"), shape, strict=True)))
     values, units = clpf.like.new_zeros(shape, dtype=torch.float64), clpf.units(panel)
     ess, count = values.new_full(shape[1:3], num_samples), num_particles or max(128, num_samples)
     with seeded(seed, clpf.like.device):
@@ -220,9 +214,7 @@ def replicate(clpf: CLPF, panel: Panel, draws: int, context: Any) -> tuple[Draws
     count = max(_SMOOTHING_PARTICLES, math.ceil(draws / filters))
     for index, part, own in in_chunks(clpf, panel, context, _load(clpf, draws, count * filters)):
         nodes, distinct, _ = _posterior_paths(clpf, part, own, draws, count, filters)
-        likelihood = clpf.likelihood(
-            nodes[..., :1, :] if clpf.process.diffusion is None else nodes, part, own
-        )
+        likelihood = clpf.likelihood(nodes[..., :1, :] if clpf.process.diffusion is None else nodes, part, own)
         rows = slice(part.values.shape[1])
         values[:, index, rows], density[:, index] = (
             likelihood.sample(),

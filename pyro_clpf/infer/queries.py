@@ -21,29 +21,19 @@ class Queries:
     lengths: np.ndarray
 
     @classmethod
-    def read(
-        cls, config: Config, axis: TimeAxis, times: Any, ids: list[Any], draws: int, width: int
-    ) -> Queries:
+    def read(cls, config: Config, axis: TimeAxis, times: Any, ids: list[Any], draws: int, width: int) -> Queries:
         """Check `[Q]`, `[B, Q]` or a list of arrays, for `draws` draws of `width` numbers each."""
         if not hasattr(times, "__len__") or isinstance(times, str) or getattr(times, "ndim", 1) not in (1, 2):
-            raise ValueError(
-                f"times has shape {tuple(np.shape(times))}. Pass [Q], [series, Q] or a list of arrays."
-            )
+            raise ValueError(f"times has shape {tuple(np.shape(times))}. Pass [Q], [series, Q] or a list of arrays.")
         rows = list(times) if is_nested(times) else [times]
         if is_nested(times) and len(rows) != len(ids):
-            raise ValueError(
-                f"times has {len(rows)} rows for {len(ids)} series. Pass one each, or one shared [Q]."
-            )
+            raise ValueError(f"times has {len(rows)} rows for {len(ids)} series. Pass one each, or one shared [Q].")
         lengths = np.array([len(row) for row in rows])
-        check_values(
-            "Ask for fewer at a time", draws=draws, series=len(ids), times=lengths.max(), channels=width
-        )
+        check_values("Ask for fewer at a time", draws=draws, series=len(ids), times=lengths.max(), channels=width)
         rows, start = [axis.encode(row) for row in rows], config.timing.start
         for name, row in zip(ids, rows, strict=False):
             if len(row) == 0 or not np.isfinite(row).all():
-                raise ValueError(
-                    f"The query times of series {name!r} are empty, NaN or infinite. Pass finite times."
-                )
+                raise ValueError(f"The query times of series {name!r} are empty, NaN or infinite. Pass finite times.")
             if start is not None and row.min() < start:
                 raise ValueError(
                     f"The query time {axis.show(row.min())} of series {name!r} lies before the model's "

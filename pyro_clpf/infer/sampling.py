@@ -84,13 +84,9 @@ def _solved(clpf: CLPF, track: Track, times: np.ndarray, count: int, solver: dic
     # torchsde interpolates linearly between its steps, which would lose variance, so each node ends a solve.
     states = [first]
     for k in range(len(ts) - 1):
-        states.append(
-            torchsde.sdeint(sde, states[-1], ts[k : k + 2], bm=brownian, **options)[-1].to(first.dtype)
-        )
+        states.append(torchsde.sdeint(sde, states[-1], ts[k : k + 2], bm=brownian, **options)[-1].to(first.dtype))
     steps = ts.diff()[None].to(first.dtype)
-    return dataclasses.replace(
-        track, nodes=torch.stack(states, 1)[:, None], elapsed=elapsed[None], steps=steps
-    )
+    return dataclasses.replace(track, nodes=torch.stack(states, 1)[:, None], elapsed=elapsed[None], steps=steps)
 
 
 @torch.no_grad()
@@ -124,20 +120,14 @@ def sample(
         template, axis, times = times, times.axis, np.split(times.flat_times, times.first_rows[1:])
         channels, units = template.channels, clpf.units(template)
     else:
-        columns = (
-            {} if covariates is None else {name: np.ravel(column) for name, column in covariates.items()}
-        )
+        columns = {} if covariates is None else {name: np.ravel(column) for name, column in covariates.items()}
         rows = len(context) if np.ndim(context) == 2 else 1
         size = len(times) if is_nested(times) else max([rows, *map(len, columns.values())])
-        columns = {
-            name: np.repeat(column, size) if len(column) == 1 else column for name, column in columns.items()
-        }
+        columns = {name: np.repeat(column, size) if len(column) == 1 else column for name, column in columns.items()}
         template, axis = Panel([0.0], np.zeros((size, 1, 1)), covariates=columns), user_axis(clpf, times)
         channels, units = clpf.channels, clpf.units()
     queries = Queries.read(config, axis, times, template.ids, num_samples, len(channels))
-    starts = (
-        queries.times.min(1) if config.timing.start is None else np.full(len(template), config.timing.start)
-    )
+    starts = queries.times.min(1) if config.timing.start is None else np.full(len(template), config.timing.start)
     steps = queries.steps_beyond(config, starts, num_samples)
     static, context = (
         clpf.like.new_tensor(encode_covariates(config, template)),
@@ -145,11 +135,7 @@ def sample(
     )
     static = static if context is None else join(static, context)
     values = static.new_empty(num_samples, *queries.times.shape, len(channels), dtype=torch.float64)
-    size = (
-        1
-        if solver
-        else max(1, row_budget(clpf) // (num_samples * (int(steps.max()) + queries.times.shape[1])))
-    )
+    size = 1 if solver else max(1, row_budget(clpf) // (num_samples * (int(steps.max()) + queries.times.shape[1])))
     with seeded(seed, static.device):
         for first in range(0, len(template), size):
             own = slice(first, first + size)

@@ -72,9 +72,7 @@ def fit(
         validation_context: The same for the validation series.
         seed: Makes the run repeat.
     """
-    check_counts(
-        batch_size=batch_size, num_particles=num_particles, patience=1 if patience is None else patience
-    )
+    check_counts(batch_size=batch_size, num_particles=num_particles, patience=1 if patience is None else patience)
     check_counts(0, max_steps=max_steps or 0)
     for name, value in {"max_seconds": max_seconds, "learning_rate": learning_rate}.items():
         if value is not None and not 0 < value < math.inf:
@@ -94,9 +92,7 @@ def fit(
     )
     if max_steps is None and max_seconds is None:
         max_steps = int(np.clip(300 * math.ceil(len(run.feed.panel) / batch_size), 300, 4000))
-    bar = tqdm(
-        total=100, disable=not progress or run.team.rank > 0, bar_format="{l_bar}{bar}| {elapsed}{postfix}"
-    )
+    bar = tqdm(total=100, disable=not progress or run.team.rank > 0, bar_format="{l_bar}{bar}| {elapsed}{postfix}")
     try:
         with _without_validation():
             run.train(math.inf if max_steps is None else max_steps, max_seconds or math.inf, patience, bar)
@@ -104,9 +100,7 @@ def fit(
         run.optimiser.install(run.optimiser.best if run.history.validation else run.optimiser.average)
         bar.close()
     if run.history.skipped:
-        warnings.warn(
-            f"fit skipped {run.history.skipped} steps with a non-finite loss or gradient.", stacklevel=2
-        )
+        warnings.warn(f"fit skipped {run.history.skipped} steps with a non-finite loss or gradient.", stacklevel=2)
     return run.history
 
 
@@ -252,9 +246,7 @@ class _Run:
             history.loss.append(float(loss))
             history.skipped += not taken
             self.failures = 0 if taken else self.failures + 1
-            if self.failures >= _MAX_FAILURES or (
-                not taken and history.skipped > _MAX_FAILURES + history.steps / 2
-            ):
+            if self.failures >= _MAX_FAILURES or (not taken and history.skipped > _MAX_FAILURES + history.steps / 2):
                 names = [name for name, ok in zip(ids, finite.tolist(), strict=True) if not ok] or ids
                 raise FloatingPointError(
                     f"fit stopped after {history.skipped} steps with a non-finite loss or gradient, last in series "
@@ -286,9 +278,7 @@ class _Run:
                     total += robust_loss(self.clpf, part, weights.logsumexp(0) - math.log(count))
                 except FloatingPointError:
                     total += math.inf
-        score = float(self.team.total(total).nan_to_num(math.inf, math.inf)) / max(
-            self.validation.num_values, 1
-        )
+        score = float(self.team.total(total).nan_to_num(math.inf, math.inf)) / max(self.validation.num_values, 1)
         if score <= min((earlier for _, earlier in history.validation), default=math.inf):
             history.best_step = history.steps
             optimiser.best.copy_(optimiser.average)

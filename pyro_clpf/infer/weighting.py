@@ -21,9 +21,7 @@ from ..sizes import check_values
 _WORKING_VALUES = 12_000_000
 
 
-def series_draw(
-    distribution: PathDistribution, shape: Sequence[int], ids: Sequence[Any], seed: int
-) -> Tensor:
+def series_draw(distribution: PathDistribution, shape: Sequence[int], ids: Sequence[Any], seed: int) -> Tensor:
     """Paths of batch `shape`. A series' noise depends on the seed and its id, not on its batch mates."""
     like, (nodes, dim) = distribution.batch.steps, distribution.event_shape
     noise = np.zeros((len(ids), nodes, *shape[:-1], dim), dtype=np.float32)
@@ -46,9 +44,7 @@ class SeriesNoise(Messenger):
             msg["value"] = series_draw(msg["fn"], msg["fn"].batch_shape, self.ids, self.seed)
 
 
-def weighted_paths(
-    clpf: CLPF, panel: Panel, context: Tensor | None, count: int, seed: int
-) -> tuple[Tensor, Tensor]:
+def weighted_paths(clpf: CLPF, panel: Panel, context: Tensor | None, count: int, seed: int) -> tuple[Tensor, Tensor]:
     """`count` draws from the guide, and their log importance weights `[count, B]`."""
     posterior = clpf.posterior(panel, context)
     path = series_draw(posterior, (count, len(panel)), panel.ids, seed)

@@ -14,6 +14,7 @@ import torch
 from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 
+from ..networks import feature_major
 from .batch import Batch
 from .encoders import DriftEncoder, Encoder
 from .fused import can_fuse, fused_draw
@@ -49,9 +50,7 @@ class PathDistribution(TorchDistribution):
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         like = self.batch.steps
-        return self.from_noise(
-            torch.randn(self.shape(torch.Size(sample_shape)), dtype=like.dtype, device=like.device)
-        )
+        return self.from_noise(torch.randn(self.shape(torch.Size(sample_shape)), dtype=like.dtype, device=like.device))
 
     def from_noise(self, noise: Tensor) -> Tensor:
         """The path for standard normal `noise` of a draw's shape: the first state's, then `ΔW / √h`."""
@@ -59,7 +58,7 @@ class PathDistribution(TorchDistribution):
 
     def _pad(self, states: Tensor, noise: Tensor) -> Tensor:
         real = torch.nn.functional.pad(self.batch.steps > 0, (1, 0), value=True)
-        return torch.where(real.unsqueeze(-1), states, noise)
+        return torch.where(real.unsqueeze(-1), feature_major(states), feature_major(noise))
 
     def check(self, value: Tensor) -> None:
         """Refuse a path of another grid."""
@@ -75,8 +74,11 @@ class PathDistribution(TorchDistribution):
             before, after, length = value[..., :-1, :], value[..., 1:, :], self.batch.steps.unsqueeze(-1)
             real = (length > 0).to(length.dtype)
             diffusion = self.process.diffusion(before, self.batch.setting(self.batch.node_time[:, :-1]))
-            residual = after - before * real - drifts * length
-            total = total + normal_log_density(residual, diffusion * length.sqrt() + (1 - real)).sum((-2, -1))
+            scale = torch.addcmul(
+                1 - real, feature_major(diffusion.expand(*diffusion.shape[:-3], *drifts.shape[-3:])), length.sqrt()
+            )
+            residual = torch.addcmul(torch.addcmul(after, before, -real), drifts, -length)
+            total = total + normal_log_density(residual, scale).sum((-2, -1))
         return total.expand(torch.broadcast_shapes(total.shape, self.batch_shape))
 
 
@@ -113,18 +115,14 @@ class PosteriorPath(PathDistribution):
         if self.event_shape[0] == 1:
             return first.unsqueeze(-2)
         if can_fuse(self.process, self.encoder):
-            states, drifts = fused_draw(
-                self.process, self.encoder, first, self.phi, self.batch, noise[..., 1:, :]
-            )
+            states, drifts = fused_draw(self.process, self.encoder, first, self.phi, self.batch, noise[..., 1:, :])
         else:
             states, drifts = self.unroll(first, noise=noise[..., 1:, :])
-        path = self._pad(states, noise)
+        path = self._pad(feature_major(states), feature_major(noise))
         self._drawn = path, _stamp(path), drifts
         return path
 
-    def unroll(
-        self, first: Tensor, noise: Tensor | None = None, path: Tensor | None = None
-    ) -> tuple[Tensor, Tensor]:
+    def unroll(self, first: Tensor, noise: Tensor | None = None, path: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """States and drifts step by step, driven by `noise` or following a given `path`."""
         batch, encoder, diffusion = self.batch, self.encoder, self.process.diffusion
         assert isinstance(encoder, DriftEncoder) and diffusion is not None

@@ -49,9 +49,7 @@ class DriftEncoder(Encoder):
     def __init__(self, latent_dim: int, input_dim: int, phi_dim: int, hidden: int, correction: bool) -> None:
         super().__init__()
         self.correction = correction
-        self.net = MLP(
-            latent_dim + input_dim + phi_dim, (hidden, hidden), latent_dim, gain=0.1, shortcut=True
-        )
+        self.net = MLP(latent_dim + input_dim + phi_dim, (hidden, hidden), latent_dim, gain=0.1, shortcut=True)
 
     def step_inputs(self, batch: Batch) -> Tensor:
         """What each step sees besides the state and φ, `[..., B, L, C]`. It ends with the setting."""
@@ -61,9 +59,7 @@ class DriftEncoder(Encoder):
         """φ for the segment that begins at `state`."""
         return phi
 
-    def drift(
-        self, process: LatentProcess, state: Tensor, setting: Tensor, inputs: Tensor, phi: Tensor
-    ) -> Tensor:
+    def drift(self, process: LatentProcess, state: Tensor, setting: Tensor, inputs: Tensor, phi: Tensor) -> Tensor:
         """The posterior drift."""
         output = self.net(join(bounded(state), inputs, phi))
         if not self.correction or process.diffusion is None:
@@ -84,9 +80,7 @@ class PiecewiseEncoder(DriftEncoder):
         input_dim = width + 2 + setting_dim
         super().__init__(latent_dim, input_dim, phi_dim, hidden, correction)
         self.embed = nn.Identity() if width == row_dim else MLP(row_dim, (2 * width,), width, shortcut=True)
-        self.first = MLP(
-            row_dim + setting_dim, (2 * hidden,), 2 * latent_dim + phi_dim, gain=0.3, shortcut=True
-        )
+        self.first = MLP(row_dim + setting_dim, (2 * hidden,), 2 * latent_dim + phi_dim, gain=0.3, shortcut=True)
         self.gru = nn.GRUCell(latent_dim + input_dim, phi_dim)
         self.sizes = [latent_dim, latent_dim, phi_dim]
 

@@ -151,9 +151,7 @@ class BaseProcess(nn.Module):
         # The first state is the level plus the kernel's value, and reverts to the level.
         pull = torch.cat([1 - matrix[:1, :1], -matrix[1:, :1]])
         last = torch.cat([torch.zeros_like(matrix[:1]), torch.ones_like(matrix[:1, :1])], 1)
-        return torch.cat([torch.cat([matrix, pull], 1), last]), F.pad(
-            added, (0, 0) * ticks.dim() + (0, 1, 0, 1)
-        )
+        return torch.cat([torch.cat([matrix, pull], 1), last]), F.pad(added, (0, 0) * ticks.dim() + (0, 1, 0, 1))
 
     def reversal(self) -> Tensor:
         """The sign of each state when time runs backwards, `[n]`."""

@@ -40,9 +40,7 @@ class Decoder(nn.Module):
 
     def step_speeds(self, nodes: Tensor, batch: Batch) -> Tensor:
         """`speed` in every step of the grid, `[..., B, L, D]`."""
-        return self.speed(
-            nodes[..., 1:, :], batch.setting((batch.node_time[:, :-1] + batch.node_time[:, 1:]) / 2)
-        )
+        return self.speed(nodes[..., 1:, :], batch.setting((batch.node_time[:, :-1] + batch.node_time[:, 1:]) / 2))
 
     def ticks(self, nodes: Tensor, batch: Batch) -> Tensor:
         """The clock's advance over each gap, `[..., B, N, D]`."""

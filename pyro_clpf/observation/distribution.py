@@ -66,9 +66,7 @@ class BaseSeries(TorchDistribution):
 
     def log_prob(self, value: Tensor) -> Tensor:
         observed = ~value.isnan() & self.present.unsqueeze(-1)
-        return kalman.log_likelihood(self.base, self.ticks, torch.where(observed, value, 0.0), observed).sum(
-            (-2, -1)
-        )
+        return kalman.log_likelihood(self.base, self.ticks, torch.where(observed, value, 0.0), observed).sum((-2, -1))
 
 
 class FlowTransform(Transform):
@@ -101,9 +99,7 @@ class ObservedSeries(TransformedDistribution):
 
     support = _RealOrMissing()
 
-    def __init__(
-        self, base: BaseSeries, transform: FlowTransform, panel_values: Tensor | None = None
-    ) -> None:
+    def __init__(self, base: BaseSeries, transform: FlowTransform, panel_values: Tensor | None = None) -> None:
         self._checked = panel_values
         super().__init__(base, [transform], validate_args=False)
 
@@ -124,17 +120,9 @@ class ObservedSeries(TransformedDistribution):
         values = transform.units.standardise(value)
         observed = ~values.isnan() & base.present.unsqueeze(-1)
         # The panel's own values were checked on the host; checking others makes a device wait.
-        if (
-            transform.flow.mixes
-            and value is not self._checked
-            and (observed.any(-1) != observed.all(-1)).any()
-        ):
-            raise ValueError(
-                "This flow mixes channels and cannot skip a missing one. Use flow='channelwise'."
-            )
+        if transform.flow.mixes and value is not self._checked and (observed.any(-1) != observed.all(-1)).any():
+            raise ValueError("This flow mixes channels and cannot skip a missing one. Use flow='channelwise'.")
         # NaN is replaced before any arithmetic: masking it afterwards would leave NaN gradients.
         values, log_slope = transform.flow.to_base(torch.where(observed, values, 0.0), transform.features)
         log_slope = log_slope - transform.units.scale.log().to(log_slope.dtype)
-        return (kalman.log_likelihood(base.base, base.ticks, values, observed) + log_slope * observed).sum(
-            (-2, -1)
-        )
+        return (kalman.log_likelihood(base.base, base.ticks, values, observed) + log_slope * observed).sum((-2, -1))

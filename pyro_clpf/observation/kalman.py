@@ -82,9 +82,7 @@ def _beliefs(
         belief = condition(belief, value, seen, noise)
 
 
-def sequential_forecasts(
-    base: BaseProcess, ticks: Tensor, values: Tensor, observed: Tensor
-) -> tuple[Tensor, Tensor]:
+def sequential_forecasts(base: BaseProcess, ticks: Tensor, values: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and variance of each row given the earlier ones, for centred `values`."""
     noise = base.noise_variance()
     rows = [forecast(belief, noise) for belief in _beliefs(base, _transitions(base, ticks), values, observed)]
@@ -129,9 +127,7 @@ def simulate(base: BaseProcess, ticks: Tensor, first: Tensor | None = None) -> t
 
 def measure(base: BaseProcess, centred: Tensor) -> Tensor:
     """New measurements of the base's centred values."""
-    return (base.mean + centred + base.noise_variance().sqrt() * torch.randn_like(centred)).to(
-        base.mean.dtype
-    )
+    return (base.mean + centred + base.noise_variance().sqrt() * torch.randn_like(centred)).to(base.mean.dtype)
 
 
 def smooth_draw(base: BaseProcess, ticks: Tensor, values: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:

@@ -35,21 +35,14 @@ def fit_gaussian_process(
     for _ in range(_ITERATIONS):
         with torch.enable_grad():
             warped, log_slope = warp(values, skew, log_curvature, 1e-3)
-            fit = (
-                kalman.log_likelihood(base, gaps.unsqueeze(-1), warped, observed) + log_slope * observed
-            ).sum()
+            fit = (kalman.log_likelihood(base, gaps.unsqueeze(-1), warped, observed) + log_slope * observed).sum()
             # A weak pull to the defaults settles what few data cannot.
-            pull = sum(
-                (1 + (p - anchor).square()).sqrt().sum()
-                for p, anchor in zip(parameters, anchors, strict=True)
-            )
+            pull = sum((1 + (p - anchor).square()).sqrt().sum() for p, anchor in zip(parameters, anchors, strict=True))
             gradients = torch.autograd.grad(fit - 2 * pull, parameters)
         with torch.no_grad():
             for parameter, gradient, step, last in zip(parameters, gradients, steps, signs, strict=True):
                 sign = gradient.nan_to_num().sign() * (gradient.abs() > 1e-5)
-                step.mul_(torch.where(sign * last < 0, 0.5, torch.where(sign * last > 0, 1.25, 1.0))).clamp_(
-                    max=0.7
-                )
+                step.mul_(torch.where(sign * last < 0, 0.5, torch.where(sign * last > 0, 1.25, 1.0))).clamp_(max=0.7)
                 last.copy_(sign * (sign * last >= 0))
                 parameter.add_(step * last)
             # A sharper bend would put a wall just beyond the most extreme training value.

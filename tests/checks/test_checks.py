@@ -29,14 +29,10 @@ def test_coverage_and_ranks_tell_a_calibrated_model_from_a_narrow_one():
     values[0, :5] = torch.nan
     truth, good, narrow = Panel(np.arange(COUNT), values), normal_draws(39), normal_draws(39, 0.7)
     assert (
-        abs(pyro_clpf.coverage(good, truth) - 0.9)
-        < 4 * (0.09 / COUNT) ** 0.5
-        < 0.8 - pyro_clpf.coverage(narrow, truth)
+        abs(pyro_clpf.coverage(good, truth) - 0.9) < 4 * (0.09 / COUNT) ** 0.5 < 0.8 - pyro_clpf.coverage(narrow, truth)
     )
     assert pyro_clpf.pit(good, truth)[0, :5].isnan().all()
-    p_values = [
-        stats.kstest(pyro_clpf.pit(draws, truth)[0, 5:, 0], "uniform").pvalue for draws in (good, narrow)
-    ]
+    p_values = [stats.kstest(pyro_clpf.pit(draws, truth)[0, 5:, 0], "uniform").pvalue for draws in (good, narrow)]
     assert p_values[0] > 1e-3 > p_values[1]
     assert pyro_clpf.score(good, truth).loc["x0", "values"] == COUNT - 5
     heights = [bar.get_height() for bar in pyro_clpf.plot_calibration(narrow, truth).axes[0].containers[0]]

@@ -16,14 +16,8 @@ def read(rows, **options):
 def test_long_form_equals_wide_form():
     wide = ragged(missing=0.0, channels=2).to_frame()
     long = wide.melt(["id", "time"]).sample(frac=1, random_state=0)
-    assert (
-        Panel.from_frame(long, id="id", time="time", channel="variable", values="value")
-        .to_frame()
-        .equals(wide)
-    )
-    chosen = Panel.from_frame(
-        long, id="id", time="time", channel="variable", values="value", channels=["x1", "new"]
-    )
+    assert Panel.from_frame(long, id="id", time="time", channel="variable", values="value").to_frame().equals(wide)
+    chosen = Panel.from_frame(long, id="id", time="time", channel="variable", values="value", channels=["x1", "new"])
     np.testing.assert_array_equal(chosen.flat_values, np.c_[wide.x1, np.full(len(wide), NAN)])
 
 

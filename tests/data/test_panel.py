@@ -58,14 +58,10 @@ def test_split_and_batches_use_each_series_once_and_repeat():
     parts = panel.split(0.7, 0.1, 0.2, seed=0)
     assert [len(part) for part in parts] == [14, 2, 4]
     assert sorted(sum((part.ids for part in parts), [])) == panel.ids
-    assert (
-        parts[0].ids == panel.split(0.7, 0.1, 0.2, seed=0)[0].ids != panel.split(0.7, 0.1, 0.2, seed=1)[0].ids
-    )
+    assert parts[0].ids == panel.split(0.7, 0.1, 0.2, seed=0)[0].ids != panel.split(0.7, 0.1, 0.2, seed=1)[0].ids
     assert [len(part) for part in ragged(3).split(0.8, 0.1, 0.1, seed=0)] == [1, 1, 1]
     batches = list(panel.batches(6, seed=0))
-    assert (
-        sorted(map(len, batches)) == [2, 6, 6, 6] and sorted(sum((b.ids for b in batches), [])) == panel.ids
-    )
+    assert sorted(map(len, batches)) == [2, 6, 6, 6] and sorted(sum((b.ids for b in batches), [])) == panel.ids
     with pytest.raises(ValueError, match="add up to 1"):
         panel.split(0.5, 0.2)
 

@@ -23,9 +23,7 @@ def car_law():
     matrix, noise = np.vstack([np.eye(4)[1:], [0.002, 0.005, -0.003, -0.002]]), np.diag([0, 0, 0, 0.3**2])
 
     def covariance(s, t):
-        block = linalg.expm(
-            np.block([[-matrix, noise], [np.zeros((4, 4)), matrix.T]]) * s
-        )  # Van Loan's method
+        block = linalg.expm(np.block([[-matrix, noise], [np.zeros((4, 4)), matrix.T]]) * s)  # Van Loan's method
         flow = block[4:, 4:].T
         return (linalg.expm(matrix * (t - s)) @ (flow @ flow.T + flow @ block[:4, 4:]))[0, 0]
 

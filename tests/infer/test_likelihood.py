@@ -23,9 +23,7 @@ def test_smc_is_exact_on_a_thousand_points():
     rng = np.random.default_rng(0)
     times = np.cumsum(rng.uniform(0.5, 1.0, 1000))
     model = LinearGaussian(Panel([times], [rng.normal(size=(1000, 1))]), rate=0.5)
-    series = Panel(
-        [times], [rng.multivariate_normal(*model.law(times, times[0]), method="cholesky")[:, None]]
-    )
+    series = Panel([times], [rng.multivariate_normal(*model.law(times, times[0]), method="cholesky")[:, None]])
     runs = log_likelihood(model.clpf, series[[0] * 8], num_particles=200, method="smc", seed=0)
     # The estimate of the likelihood is unbiased, so its logarithm is low by half its variance.
     assert abs(runs.mean() + runs.var() / 2 - model.log_likelihood(series)) < 4 * runs.std() / 8**0.5

@@ -32,9 +32,7 @@ def test_iwae_equals_renyi_in_value_and_gradient(alpha):
     for elbo in (renyi(alpha=alpha), IWAE(3, alpha)):
         clpf = small(panel, 0.1, start=0, level=True, stationary=False)
         pyro.set_rng_seed(1)
-        results.append(
-            (elbo.loss_and_grads(clpf.model, clpf.guide, panel), [w.grad for w in clpf.parameters()])
-        )
+        results.append((elbo.loss_and_grads(clpf.model, clpf.guide, panel), [w.grad for w in clpf.parameters()]))
     torch.testing.assert_close(*results)
     assert all(gradient.isfinite().all() and gradient.any() for gradient in results[0][1])
 
@@ -78,7 +76,7 @@ def test_an_outside_site_that_depends_on_the_particles_is_refused():
     def model():
         pyro.sample("total", dist.Normal(guide().sum(-1, keepdim=True), 1.0), obs=torch.zeros(()))
 
-    with pytest.raises(ValueError, match="'total' lies outside"):
+    with pyro.validation_enabled(False), pytest.raises(ValueError, match="'total' lies outside"):  # else Pyro objects
         IWAE(plates=["series"]).loss(model, guide)
 
 

@@ -24,9 +24,7 @@ EFFECTIVE = DRAWS / 1.5  # the particles' own error adds to that of the draws
 @pytest.mark.parametrize("times", [[7.5, -0.5, 0.2, 1.3, 1.6, 2.0, 3.1, 5.2], [5.0, 5.4, 5.6, 9.0]])
 def test_predict_matches_gaussian_conditioning(options, times):
     model = LinearGaussian(PANEL, **options)
-    draws = predict(
-        model.clpf, PANEL, times, num_samples=DRAWS, num_particles=PARTICLES // 4, num_filters=4, seed=0
-    )
+    draws = predict(model.clpf, PANEL, times, num_samples=DRAWS, num_particles=PARTICLES // 4, num_filters=4, seed=0)
     for b in range(2):
         assert_gaussian(draws.values[:, b], *model.conditional(PANEL[b], times), EFFECTIVE)
 
@@ -91,10 +89,8 @@ def test_more_query_times_change_nothing_at_the_others(base):
     clpf, few = small(PANEL, 0.15, base=base), [0.0, 3.3, 8.0]
     many = np.r_[few, np.linspace(-1, 12, 25)]
     first, second = (
-        predict(clpf, PANEL[0], times, num_samples=3000, num_particles=1500, seed=seed)
-        .values[:, 0, :3]
-        .flatten(1)
-        for seed, times in enumerate([few, many])
+        predict(clpf, PANEL[0], times, num_samples=3000, num_particles=1500, seed=0).values[:, 0, :3].flatten(1)
+        for times in (few, many)  # one seed gives both the same particles, whose own error is not at issue
     )
     assert min(stats.ks_2samp(first, second).pvalue) > 1e-3
 
@@ -104,16 +100,12 @@ def test_more_query_times_change_nothing_at_the_others(base):
 def test_predict_next_does_not_see_the_future(options, row):
     clpf, changed = small(PANEL, 0.1, **options), PANEL[0].values.clone()
     changed[:, row:] = 1.7
-    first, second = (
-        predict_next(clpf, Panel(PANEL[0].times, x), seed=0).values for x in (PANEL[0].values, changed)
-    )
+    first, second = (predict_next(clpf, Panel(PANEL[0].times, x), seed=0).values for x in (PANEL[0].values, changed))
     assert torch.equal(first[:, :, : row + 1], second[:, :, : row + 1])
     assert not torch.equal(first[:, :, row + 1], second[:, :, row + 1])
 
 
-@pytest.mark.parametrize(
-    "solver", [None, "milstein", {"method": "srk", "adaptive": True, "rtol": 1e-2, "atol": 1e-2}]
-)
+@pytest.mark.parametrize("solver", [None, "milstein", {"method": "srk", "adaptive": True, "rtol": 1e-2, "atol": 1e-2}])
 def test_prior_draws(solver):
     model, times = LinearGaussian(PANEL, start=0), np.array([0.1, 0.3, 2.0, 4.0])
     draws = sample(model.clpf, times, num_samples=DRAWS, solver=solver, seed=0)
@@ -125,8 +117,7 @@ def test_a_higher_order_solver_removes_the_euler_error():
     model = LinearGaussian(PANEL, rate=1.0, diffusion=2.0, loading=(2.0, 2.0), max_step=0.5)
     exact = model.scale[0] ** 2 * (4 * (2 - np.exp(-8)) + 1 + 0.3**2)
     euler, adaptive = (
-        sample(model.clpf, [0.0, 4.0], num_samples=DRAWS, solver=solver, seed=0).values[:, 0, 1, 0].var()
-        / exact
+        sample(model.clpf, [0.0, 4.0], num_samples=DRAWS, solver=solver, seed=0).values[:, 0, 1, 0].var() / exact
         for solver in (None, {"method": "srk", "adaptive": True, "rtol": 1e-2, "atol": 1e-2})
     )
     assert abs(adaptive - 1) < 4 * (2 / DRAWS) ** 0.5 < euler - 1
@@ -195,10 +186,7 @@ def test_results_come_back_in_the_users_terms():
     panel = Panel.from_frame(frame, **names)
     draws = predict(small(panel, max_step="6h"), panel, [times[1:], times[:1]], num_samples=20, seed=0)
     table = draws.to_frame()
-    assert (
-        table.columns.tolist() == ["draw", "who", "when", *names["values"]]
-        and table.when.dtype == times.dtype
-    )
+    assert table.columns.tolist() == ["draw", "who", "when", *names["values"]] and table.when.dtype == times.dtype
     assert table[table.draw == 7][["who", "when"]].values.tolist() == [
         *(["$\\bad$", t] for t in times[1:]),
         ["007", times[0]],

@@ -132,10 +132,7 @@ def test_hard_but_ordinary_data(name):
     clean = panel[1:] if name == "outlier" else panel
     # The values have about unit scale, for which white noise scores 1.42; a spike would score far lower.
     assert -3 < -log_likelihood(clpf, clean, num_particles=20, seed=0).sum() / clean.num_values < 1.8
-    assert (
-        pyro_clpf.predict_next(clpf, clean, num_samples=50, seed=0).quantile(0.75).nan_to_num().abs().max()
-        < 8
-    )
+    assert pyro_clpf.predict_next(clpf, clean, num_samples=50, seed=0).quantile(0.75).nan_to_num().abs().max() < 8
 
 
 def test_an_outlier_in_test_data_is_merely_unlikely():
@@ -145,13 +142,13 @@ def test_an_outlier_in_test_data_is_merely_unlikely():
 
 
 WORKER = """
-import json, sys, torch, pyro_clpf
+import json, os, sys, torch, pyro_clpf
 from pyro_clpf.infer.optimiser import Optimiser
 from tests.helpers import ragged, small, weights
 
 gradients, step = [], Optimiser.step
-Optimiser.step = lambda self, loss, gradient, rate: gradients.append(gradient.tolist()) or step(self, loss, gradient, rate)
-rank = int(__import__("os").environ.get("RANK", 0))
+Optimiser.step = lambda *args: gradients.append(args[2].tolist()) or step(*args)
+rank = int(os.environ.get("RANK", 0))
 panel = ragged(7)
 clpf = small(panel, seed=rank)
 pyro_clpf.fit(clpf, panel, ragged(3, seed=1), max_steps=6, batch_size=3, seed=0, checkpoint=sys.argv[1] + ".run")
@@ -176,9 +173,7 @@ def test_two_processes_train_as_one(tmp_path, request):
         [sys.executable, *launcher, script, tmp_path / "team"], capture_output=True, text=True, timeout=200
     )
     assert run.returncode == 0, run.stderr
-    alone, first, second = (
-        json.loads((tmp_path / name).read_text()) for name in ("alone0", "team0", "team1")
-    )
+    alone, first, second = (json.loads((tmp_path / name).read_text()) for name in ("alone0", "team0", "team1"))
     assert first == second
     np.testing.assert_allclose(first[0], alone[0], atol=1e-8)
     assert run.stderr.count("  0%|          | 00:00\n") == 1

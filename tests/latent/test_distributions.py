@@ -13,9 +13,7 @@ VARIANTS = [{}, {"posterior_drift": "correction"}, {"diffusion": "neural"}, {"po
 
 def first_ratio(clpf, posterior, path):
     prior = Normal(*clpf.process.initial(posterior.batch.static))
-    return (
-        prior.log_prob(path[..., 0, :]) - Normal(posterior.loc, posterior.scale).log_prob(path[..., 0, :])
-    ).sum(-1)
+    return (prior.log_prob(path[..., 0, :]) - Normal(posterior.loc, posterior.scale).log_prob(path[..., 0, :])).sum(-1)
 
 
 @pytest.mark.parametrize("options", VARIANTS)
@@ -51,7 +49,7 @@ def test_path_and_weight_agree_with_torchsde_on_one_brownian_path():
         noise_type, sde_type, phi = "general", "ito", posterior.phi
 
         def f_and_g(self, t, y):
-            k, z = round(float(t) / h), y[:, :1]
+            k, z = min(round(float(t) / h), 10), y[:, :1]
             drift = encoder.drift(clpf.process, z, batch.node_time[:, k], inputs[:, k], self.phi)
             diffusion = clpf.process.diffusion(z, None).expand(1, 1)
             u = (drift - clpf.process.drift(z, batch.node_time[:, k])) / diffusion

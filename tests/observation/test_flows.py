@@ -35,9 +35,7 @@ def test_contract(name, steps):
     points = torch.cartesian_prod(axis, axis)  # the grid is sinh-spaced, to reach heavy tails
     with torch.no_grad():
         image, log_slope = flow.to_base(points.sinh(), features[0])
-    density = (
-        (torch.distributions.Normal(0.0, 1.0).log_prob(image) + log_slope + points.cosh().log()).sum(-1).exp()
-    )
+    density = (torch.distributions.Normal(0.0, 1.0).log_prob(image) + log_slope + points.cosh().log()).sum(-1).exp()
     assert density.sum().item() * (10 / 120) ** 2 == pytest.approx(1, abs=2e-3)
 
 

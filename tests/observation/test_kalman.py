@@ -15,9 +15,7 @@ SEEN = torch.tensor([False, True, True, False, True, True])[:, None]
 
 def dense(name, noise, level):
     """A base process, and the covariance of its noise-free values from the kernel's formula."""
-    base = shaken(
-        BaseProcess(KERNELS[name](), 1, noise, level, name != "wiener").double(), 0.3
-    ).requires_grad_(False)
+    base = shaken(BaseProcess(KERNELS[name](), 1, noise, level, name != "wiener").double(), 0.3).requires_grad_(False)
     clock = np.cumsum(TICKS[:, 0].numpy()) * base.log_rate.exp().item()
     variance = (2 * (base.log_volatility - base.kernel.order * base.log_rate)).exp().item()
     if name == "wiener":
@@ -55,9 +53,7 @@ def test_scan_has_the_values_and_gradients_of_the_plain_filter(length, noise):
     ticks, values = (torch.rand(3, length, 2, dtype=torch.float64, requires_grad=True) for _ in range(2))
     seen = torch.rand(3, length, 2) < 0.7
     matrix, added = base.transition(ticks)
-    scanned = scalar_forecasts(
-        matrix[0, 0], added[0, 0], base.initial()[0, 0], base.noise_variance(), values, seen
-    )
+    scanned = scalar_forecasts(matrix[0, 0], added[0, 0], base.initial()[0, 0], base.noise_variance(), values, seen)
     results = []
     for moments in (scanned, kalman.sequential_forecasts(base, ticks, values, seen)):
         loss = kalman.log_density(values, seen, *moments).sum()

@@ -30,14 +30,10 @@ class AnodeFlow(Flow):
 
     mixes = True
 
-    def __init__(
-        self, channels: int, features: int, hidden: Sequence[int], blocks: int, tolerance: float
-    ) -> None:
+    def __init__(self, channels: int, features: int, hidden: Sequence[int], blocks: int, tolerance: float) -> None:
         super().__init__()
         self.tolerance = tolerance
-        self.blocks = nn.ModuleList(
-            MLP(channels + 1 + features, hidden, channels, gain=0.1) for _ in range(blocks)
-        )
+        self.blocks = nn.ModuleList(MLP(channels + 1 + features, hidden, channels, gain=0.1) for _ in range(blocks))
 
     def _solve(self, net: Any, state: Tensor, features: Tensor, backwards: bool) -> Tensor:
         """Integrate rows `[R, D]` forwards, or `[R, D + 1]` with their log determinant backwards."""

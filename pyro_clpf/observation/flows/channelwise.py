@@ -20,9 +20,7 @@ def warp(x: Tensor, skew: Tensor, log_curvature: Tensor, power: Tensor | float) 
     curvature = log_curvature.exp()
     inner = skew.sinh() + curvature * skew.cosh() * x
     angle = power * (inner.asinh() - skew)
-    return angle.sinh() / (power * curvature), (
-        angle.cosh() * skew.cosh() / inner.hypot(inner.new_ones(()))
-    ).log()
+    return angle.sinh() / (power * curvature), (angle.cosh() * skew.cosh() / inner.hypot(inner.new_ones(()))).log()
 
 
 def unwarp(y: Tensor, skew: Tensor, log_curvature: Tensor, power: Tensor) -> Tensor:

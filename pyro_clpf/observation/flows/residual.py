@@ -27,7 +27,7 @@ class _Block(nn.Module):
 
     def contraction(self) -> list[tuple[Tensor, Tensor]]:
         """The layers of `g`, scaled by their exact spectral norms to keep it a contraction."""
-        layers = []
+        layers: list[tuple[Tensor, Tensor]] = []
         for layer in (*self.residual.layers, self.residual.output):
             limit = 1 / _SILU_SLOPE if layers else _LIPSCHITZ
             norm = torch.linalg.matrix_norm(layer.weight, 2)
@@ -55,9 +55,7 @@ class ResidualFlow(Flow):
 
     mixes = True
 
-    def __init__(
-        self, channels: int, features: int, hidden: Sequence[int], blocks: int, tolerance: float
-    ) -> None:
+    def __init__(self, channels: int, features: int, hidden: Sequence[int], blocks: int, tolerance: float) -> None:
         super().__init__()
         self.tolerance = tolerance
         self.blocks = nn.ModuleList(_Block(channels, features, hidden) for _ in range(blocks))
@@ -91,7 +89,5 @@ class ResidualFlow(Flow):
                 if ((values - previous).abs() <= tolerance * (1 + values.abs().amax(-1, keepdim=True))).all():
                     break
             else:
-                raise FloatingPointError(
-                    "The residual flow's inverse did not converge. Raise flow_tolerance."
-                )
+                raise FloatingPointError("The residual flow's inverse did not converge. Raise flow_tolerance.")
         return values

@@ -1,0 +1,27 @@
+site_name: pyro_clpf
+theme: readthedocs
+nav:
+  - index.md
+  - data.md
+  - fitting.md
+  - settings.md
+  - prediction.md
+  - composing.md
+  - checking.md
+  - model.md
+  - benchmarks.md
+  - api.md
+  - architecture.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            members_order: source
+            heading_level: 3
+            docstring_options:
+              warn_missing_types: false
+              warn_unknown_params: false

@@ -1,0 +1,36 @@
+"""The code on each page runs from top to bottom. Training is cut to a few steps."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+import pyro_clpf
+from benchmarks import tables
+
+ROOT = Path(__file__).parents[1]
+PAGES = [
+    page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text("utf-8")
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.filterwarnings("ignore::pyro_clpf.LowESSWarning", "ignore:::arviz")
+def test_code_samples(page, tmp_path, monkeypatch):
+    fit, names = pyro_clpf.fit, {}
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(pyro_clpf, "fit", lambda *args, **options: fit(*args, **{**options, "max_steps": 3}))
+    for block in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
+        exec(compile(block, page.name, "exec"), names)
+    assert any(isinstance(value, pyro_clpf.Panel) for value in names.values())
+
+
+def test_the_reference_has_every_public_name():
+    reference = (ROOT / "docs/api.md").read_text("utf-8")
+    others = {"PRESETS", "__version__", "checks", "datasets", "limits"}
+    assert {name for name in pyro_clpf.__all__ if f"::: pyro_clpf.{name}\n" not in reference} == others
+
+
+def test_the_tables_show_the_recorded_results():
+    text = tables.PAGE.read_text("utf-8")
+    assert tables.filled(text) == text
