@@ -66,7 +66,9 @@ def _decode(content: bytes, encoding: str | None, names: list[str], path: Any) -
     try:
         return content.decode(encoding or "utf-8"), None
     except UnicodeDecodeError as error:
-        if encoding or content.startswith(codecs.BOM_UTF8):
+        lossy = content.decode("utf-8", "replace")
+        mostly_utf8 = len(lossy) - len(lossy.encode("ascii", "ignore")) > 2 * lossy.count("\ufffd")
+        if encoding or mostly_utf8 or content.startswith(codecs.BOM_UTF8):
             raise ValueError(
                 f"{path} is not valid {encoding or 'utf-8'} ({error}). Pass the right encoding."
             ) from error

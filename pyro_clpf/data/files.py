@@ -77,7 +77,7 @@ def read_csv(
         duplicates=duplicates,
         **{**parsing, "decimal": decimal},
     )
-    _warn_of_guess(panel, guess, path)
+    _check_guess(panel, guess, path)
     return panel
 
 
@@ -99,20 +99,18 @@ def _as_typed(ids: pd.Series) -> pd.Series:
     )
 
 
-def _warn_of_guess(panel: Panel, guess: str | None, path: Any) -> None:
+def _check_guess(panel: Panel, guess: str | None, path: Any) -> None:
+    """A guessed code page matters only where it reaches a label. Accents in Latin words are safe enough."""
     if guess is None:
         return
-    labels = [
-        *panel.ids,
-        *panel.channels,
-        *(cell for column in panel.covariate_columns.values() for cell in column),
-    ]
-    if special := next((label for label in labels if isinstance(label, str) and not label.isascii()), None):
-        warnings.warn(
-            f"{path} is not Unicode, and was read as {guess}, which gives labels such as {special!r}. "
-            "Pass encoding to confirm or correct that.",
-            stacklevel=3,
-        )
+    labels = [*panel.ids, *panel.channels, *(cell for column in panel.covariate_columns.values() for cell in column)]
+    special = [label for label in labels if isinstance(label, str) and not label.isascii()]
+    if not special:
+        return
+    found = f"{path} is not Unicode, and was read as {guess}, which gives labels such as {special[0]!r}."
+    if guess != "cp1252" or any(re.search(r"[^\x00-\x7f]{3}", label) for label in special):
+        raise ValueError(f"{found} Other code pages fit too. Pass encoding={guess!r}, or the right one.")
+    warnings.warn(f"{found} Pass encoding to confirm or correct that.", stacklevel=3)
 
 
 def _split(line: str, sep: str) -> list[str]:

@@ -64,6 +64,8 @@ def test_every_form_gives_the_same_panel(form):
         ("id,t,a\n1,2024-01-01T00:00Z,1\n1,2024-01-02T00:00,1\n", "with and without a time zone"),
         ("id,t,a,a\n1,0,1,2\n", "2 columns are called 'a'"),
         ("id,time,a\n1,0,1\n", r"no header with the columns \['t'\]"),
+        ("id,t,a\n近啊慧浩,0,1\n".encode("gbk"), "Pass encoding="),
+        ("id,t,a\nZoë Müller-Ødegård,0,1\n".encode() + b"\xe9,0,1\n", "not valid utf-8"),
         ("id,t,a\n", "empty"),
         ("", "empty"),
         (gzip.compress(CLEAN.encode())[:-9], "damaged"),
