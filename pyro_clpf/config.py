@@ -51,7 +51,8 @@ class Options:
         latent_clock: Whether the base runs on a clock whose rate depends on the latent state.
         measurement_noise: Whether white noise is added to the base.
         posterior: `"piecewise"` or `"global"`.
-        posterior_drift: `"separate"` for the paper's own network, or `"correction"` to the prior drift.
+        posterior_drift: `"separate"` for the paper's own network, or `"correction"` to the prior drift, which
+            is the default with the user's drift.
         drift: `"neural"`, `"none"`, or the user's module.
         diffusion: `"additive"`, `"neural"`, or `"none"` for a latent ODE.
         midpoint: Whether the prior takes its drift at the middle of each step, which suits fast, nearly
@@ -155,6 +156,7 @@ def _options(panel: Panel, given: dict[str, Any]) -> Options:
         "latent_dim": min(2 * channels, 16) if wide else min(channels + 1, 6),
         "hidden_dim": hidden,
         "posterior_dim": hidden,
+        "posterior_drift": "correction" if given.get("drift") == CUSTOM else "separate",
         "encoder_dim": 16 if channels == 1 else 48 if wide else 32,
         "flow_layers": 5 if flow in ("anode", "residual") else 1,
         "flow_hidden": widths.get(flow, (hidden, hidden)),

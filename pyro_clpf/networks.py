@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,6 +22,11 @@ def join(*parts: Tensor) -> Tensor:
     shape = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
     # In memory the features come first, which is faster to write and is the layout that `MLP` works in.
     return torch.cat([part.expand(*shape, -1).movedim(-1, 0) for part in parts]).movedim(0, -1)
+
+
+def constant(values: Any, like: Tensor) -> Tensor:
+    """Host numbers in the dtype and on the device of `like`. Unlike `new_tensor`, it makes no GPU wait."""
+    return torch.as_tensor(values, dtype=like.dtype, device="cpu").to(like.device, non_blocking=True)
 
 
 def feature_major(values: Tensor) -> Tensor:

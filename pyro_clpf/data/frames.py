@@ -75,7 +75,7 @@ def read_frame(
     arrays.check_finite(series, times, cells, ids, channels)
     codes = None
     if channel is not None:
-        codes, channels = _labels(table[channel], channel)
+        codes, channels = _labels(table[channel], channel, "pass channels=[...] to keep only those")
         if parsing.channels is not None:
             order = arrays.labels(as_list(parsing.channels), as_list(parsing.channels), "channels")
             codes, channels = np.array([order.index(name) for name in channels])[codes], order
@@ -110,14 +110,14 @@ def _trimmed(column: pd.Series) -> pd.Series:
     return pd.Series(_trim([*cells.tolist(), None])[codes], index=column.index, dtype=object)
 
 
-def _labels(column: pd.Series, name: Any) -> tuple[np.ndarray, list[Any]]:
+def _labels(column: pd.Series, name: Any, remedy: str = "drop that row") -> tuple[np.ndarray, list[Any]]:
     """A column of ids or channel names as codes into its sorted distinct cells."""
     codes, distinct = pd.factorize(column)
     cells = _trim(distinct.tolist()).tolist()
     blank = np.array([*(cell == "" for cell in cells), True])[codes]
     if blank.any():
         raise ValueError(
-            f"Row {column.index[blank.argmax()]} has no entry in column {name!r}. Fill it in, or drop that row."
+            f"Row {column.index[blank.argmax()]} has no entry in column {name!r}. Fill it in, or {remedy}."
         )
     labels = list(dict.fromkeys(cells))
     with contextlib.suppress(TypeError):  # labels of mixed types stay in order of appearance

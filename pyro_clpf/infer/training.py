@@ -221,7 +221,12 @@ class _Run:
         share, seed = joined[self.team.rank :: self.team.size], derive_seed(self.feed.seed, "step", step)
         gradient, bounds, values = torch.zeros_like(self.optimiser.weights), like.new_zeros(len(joined)), 0
         if len(share):
-            batch, context = panel[share], None if self.context is None else self.context[share].detach()
+            batch, context = (
+                panel[share],
+                None
+                if self.context is None
+                else self.context[torch.from_numpy(share.copy()).to(like.device, non_blocking=True)].detach(),
+            )
             try:
                 with (
                     seeded(derive_seed(seed, self.team.rank), like.device),

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 from torch.nn import functional as F
 
-from ..networks import STATE_BOUND, feature_major
+from ..networks import STATE_BOUND, constant, feature_major
 from .batch import Batch
 from .encoders import Encoder, PiecewiseEncoder
 from .sde import LatentProcess, NeuralDrift
@@ -29,9 +29,7 @@ def can_fuse(process: LatentProcess, encoder: Encoder) -> bool:
     """Whether the draw consists of the built-in networks alone."""
     if type(encoder) is not PiecewiseEncoder or process.diffusion is None or process.diffusion.net is not None:
         return False
-    return not encoder.correction or (
-        type(process.drift) is NeuralDrift and process.drift.net.output.weight.shape == encoder.net.output.weight.shape
-    )
+    return not encoder.correction or type(process.drift) is NeuralDrift
 
 
 def _pack(process: Any, encoder: Any) -> tuple[Tensor, ...]:
@@ -61,11 +59,18 @@ def _pack(process: Any, encoder: Any) -> tuple[Tensor, ...]:
     nets: list[tuple[Any, Any]] = [(encoder.net, 1.0)]
     if encoder.correction:
         nets = [(encoder.net, process.diffusion.log_scale.exp()[:, None]), (process.drift.net, 1.0)]
+    second = [net.layers[1] for net, _ in nets]
     linear: Any = sum(scale * window(net.shortcut.weight, net.output.bias) for net, scale in nets)
     return (
         torch.cat(gates),
         torch.cat([*(window(net.layers[0].weight, net.layers[0].bias) for net, _ in nets), linear]),
-        torch.stack([torch.cat([net.layers[1].weight, net.layers[1].bias[:, None]], 1) for net, _ in nets]),
+        torch.cat(
+            [
+                torch.block_diag(*(layer.weight for layer in second)),
+                torch.cat([layer.bias for layer in second])[:, None],
+            ],
+            1,
+        ),
         torch.cat([scale * net.output.weight for net, scale in nets], 1),
     )
 
@@ -75,18 +80,16 @@ class _Layers:
 
     def __init__(self, w_first: Tensor, w_second: Tensor, w_out: Tensor, rows: int) -> None:
         self.w_first, self.w_second, self.w_out = w_first, w_second, w_out
-        nets, width, _ = w_second.shape
         self.first = w_first.new_empty(len(w_first), rows)
-        self.pre1, self.linear = self.first[: nets * width].view(nets, width, rows), self.first[nets * width :]
-        self.act1_and_one = w_first.new_ones(nets, width + 1, rows)  # the row of ones meets the bias
-        self.act1 = self.act1_and_one[:, :-1]
-        self.pre2, self.act2 = w_first.new_empty(2, nets, width, rows)
-        self.flat_act2 = self.act2.flatten(0, 1)
+        self.pre1, self.linear = self.first.split([len(w_second), len(w_out)])
+        self.act1_and_one = w_first.new_ones(len(w_second) + 1, rows)  # the row of ones meets the bias
+        self.act1 = self.act1_and_one[:-1]
+        self.pre2, self.act2 = w_first.new_empty(2, len(w_second), rows)
 
     def run(self, window: Tensor) -> None:
         torch.mm(self.w_first, window, out=self.first)
         _silu(self.pre1, out=self.act1)
-        torch.bmm(self.w_second, self.act1_and_one, out=self.pre2)
+        torch.mm(self.w_second, self.act1_and_one, out=self.pre2)
         _silu(self.pre2, out=self.act2)
 
 
@@ -110,7 +113,7 @@ class _Draw(torch.autograd.Function):
         states, drifts, minus_one = torch.cat([first[None], shocks]), torch.empty_like(shocks), phi.new_full((), -1)
         blocks, windows, phis = _views(tape, size)
         z, seen = states.unbind(), tape[:, size : size + dim].unbind()
-        net, kept = _Layers(w_first, w_second, w_out, rows), list[Tensor]()
+        net, ctx.gates = _Layers(w_first, w_second, w_out, rows), []
         for k, (drift, length) in enumerate(zip(drifts, lengths, strict=True)):
             torch.clamp(z[k], -STATE_BOUND, STATE_BOUND, out=seen[k])
             gates = torch.mm(w_gates, blocks[k])
@@ -119,18 +122,18 @@ class _Draw(torch.autograd.Function):
             candidate.addcmul_(reset, recalled).sigmoid_()
             torch.lerp(phis[k], torch.add(minus_one, candidate, alpha=2), update, out=phis[k + 1])
             net.run(windows[k])
-            torch.addmm(net.linear, w_out, net.flat_act2, out=drift)
+            torch.addmm(net.linear, w_out, net.act2, out=drift)
             z[k + 1].addcmul_(drift, length).add_(z[k])
             if keep:
-                kept += parts
-        ctx.save_for_backward(tape, lengths, w_gates, w_first, w_second, w_out, *kept)
+                ctx.gates.append(parts)
+        ctx.save_for_backward(tape, lengths, w_gates, w_first, w_second, w_out)
         ctx.input_shape = inputs.shape
         return states, drifts
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, d_states: Tensor, d_drifts: Tensor) -> tuple[Tensor | None, ...]:
-        tape, lengths, w_gates, w_first, w_second, w_out, *gates = ctx.saved_tensors
+        tape, lengths, w_gates, w_first, w_second, w_out = ctx.saved_tensors
         (steps, dim, rows), size = d_drifts.shape, len(w_gates) // 4
         net = _Layers(w_first, w_second, w_out, rows)
         d = _Layers(*map(torch.zeros_like, (w_first, w_second, w_out)), rows)
@@ -142,11 +145,11 @@ class _Draw(torch.autograd.Function):
         # Gradients of the tape are needed for φ and the state, and for the inputs only if they are learned.
         seen = dim + (0 if d_inputs is None else d_inputs.shape[1])
         # The candidate's factor 2 is left out of the loop, and enters through the weights.
-        factor = tape.new_tensor([2, 1, 2, 2]).repeat_interleave(size)[:, None]
+        factor = constant([[gate] for gate in (2, 1, 2, 2) for _ in range(size)], tape)
         gates_t = (factor * w_gates[:, : size + seen]).T.contiguous()
         first_t = torch.cat([w_first[:, -size:], w_first[:, :seen]], 1).T.contiguous()
-        second_t, out_t = w_second[..., :-1].mT.contiguous(), w_out.T.contiguous()
-        act1_t, act2_t = net.act1_and_one.mT, net.flat_act2.T
+        second_t, out_t = w_second[:, :-1].T.contiguous(), w_out.T.contiguous()
+        act1_t, act2_t = net.act1_and_one.T, net.act2.T
         d_seen, d_gates = tape.new_zeros(size + seen, rows), tape.new_empty(4 * size, rows)
         d_phi, d_state, d_input = d_seen.split([size, dim, seen - dim])
         d_reset, d_update, d_candidate, d_recalled = d_gates.chunk(4)
@@ -156,16 +159,16 @@ class _Draw(torch.autograd.Function):
             net.run(windows[k])
             torch.addcmul(d_drift[k], d_z[k + 1], lengths[k], out=d.linear)
             d.w_out.addmm_(d.linear, act2_t)
-            torch.mm(out_t, d.linear, out=d.flat_act2)
+            torch.mm(out_t, d.linear, out=d.act2)
             _silu_backward(d.act2, net.pre2, grad_input=d.pre2)
-            d.w_second.baddbmm_(d.pre2, act1_t)
-            torch.bmm(second_t, d.pre2, out=d.act2)
+            d.w_second.addmm_(d.pre2, act1_t)
+            torch.mm(second_t, d.pre2, out=d.act2)
             _silu_backward(d.act2, net.pre1, grad_input=d.pre1)
             d_w_first.addmm_(windows[k], d_first_t)
             d_others.zero_()
             d_seen.addmm_(first_t, d.first)
 
-            reset, update, candidate, recalled = gates[4 * k : 4 * k + 4]
+            reset, update, candidate, recalled = ctx.gates[k]
             d_phi.sub_(torch.mul(d_phi, update, out=d_candidate))
             torch.sub(phis[k + 1], phis[k], out=d_update).mul_(d_phi)
             _sigmoid_backward(d_candidate, candidate, grad_input=d_candidate)
@@ -202,4 +205,6 @@ def fused_draw(process: Any, encoder: Any, first: Tensor, phi: Tensor, batch: Ba
         stale,
         *_pack(process, encoder),
     )
-    return [feature_major(output[..., : shape.numel()].unflatten(-1, shape).movedim((0, 1), (-2, -1))) for output in outputs]
+    return [
+        feature_major(output[..., : shape.numel()].unflatten(-1, shape).movedim((0, 1), (-2, -1))) for output in outputs
+    ]

@@ -12,6 +12,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from ..networks import constant
+
 
 class Kernel:
     """A process of unit amplitude on its own clock.
@@ -75,8 +77,8 @@ class Matern(Kernel):
         gammas = [torch.special.gammainc(ticks.new_full((), len(terms)), 2 * ticks)]
         for term in reversed(terms[1:]):
             gammas.insert(0, gammas[0] + term)
-        matrix = torch.tensordot(self._powers.to(ticks.device), torch.stack(powers[: self.states]), 1)
-        return matrix, torch.tensordot(self._weights.to(ticks.device), torch.stack(gammas), 1)
+        matrix = torch.tensordot(constant(self._powers, ticks), torch.stack(powers[: self.states]), 1)
+        return matrix, torch.tensordot(constant(self._weights, ticks), torch.stack(gammas), 1)
 
 
 KERNELS = {
@@ -135,10 +137,10 @@ class BaseProcess(nn.Module):
         else:
             derivative = torch.arange(self.kernel.states, device=self.mean.device)[:, None]
             scale = (self.log_initial - derivative * self.log_rate).exp()
-        covariance = self.mean.new_tensor(self.kernel.stationary)[..., None] * scale * scale[:, None]
+        covariance = constant(self.kernel.stationary, self.mean)[..., None] * scale * scale[:, None]
         if self.log_level is None:
             return covariance
-        carries = self.mean.new_tensor([1.0, *[0.0] * (self.states - 2), 1.0])
+        carries = constant([1.0, *[0.0] * (self.states - 2), 1.0], self.mean)
         shared = torch.outer(carries, carries)[..., None] * (2 * self.log_level).exp()
         return F.pad(covariance, (0, 0, 0, 1, 0, 1)) + shared
 

@@ -40,7 +40,9 @@ class Units:
     inverse_order: Tensor
 
     def standardise(self, values: Tensor) -> Tensor:
-        return (values.to(self.loc).index_select(-1, self.order) - self.loc) / self.scale
+        return (
+            values.to(self.loc, non_blocking=not self.loc.is_cpu).index_select(-1, self.order) - self.loc
+        ) / self.scale
 
     def restore(self, values: Tensor) -> Tensor:
         return (values.double() * self.scale + self.loc).index_select(-1, self.inverse_order)
