@@ -4,7 +4,8 @@ import pytest
 import torch
 
 import pyro_clpf
-from pyro_clpf.infer.training import _Run, _without_validation
+from pyro_clpf.infer.run import Run
+from pyro_clpf.infer.training import _without_validation
 from tests.helpers import ragged, small
 
 PANEL = ragged(covariates={"age": [1, 2, 3, 4, 5]})
@@ -16,7 +17,7 @@ PANEL = ragged(covariates={"age": [1, 2, 3, 4, 5]})
 def test_a_step_stays_on_the_device_and_never_reads_from_it(options):
     """Meta tensors hold no data, so reading one fails, and so does mixing one with a host tensor."""
     clpf = small(PANEL, **options).float().to("meta")
-    run = _Run(clpf, PANEL, None, None, None, 4, 3, 0.01, 0, None)
+    run = Run(clpf, PANEL, None, None, None, 4, 3, 0.01, 0, None)
     with _without_validation():
         run.step(0, 0.01)
     assert run.pending[0][0].device.type == "meta"

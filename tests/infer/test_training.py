@@ -8,7 +8,7 @@ import torch
 
 import pyro_clpf
 from pyro_clpf import CLPF, Panel, fit, log_likelihood
-from pyro_clpf.infer.training import _Run
+from pyro_clpf.infer.run import Run
 from tests.helpers import LinearDrift, ragged, small, weights
 
 TRAIN, VALIDATION = ragged(10), ragged(3, seed=1)
@@ -26,14 +26,14 @@ def test_early_stopping_keeps_the_best_weights(capsys):
 
 
 def interrupt_at(monkeypatch, step, error):
-    original = _Run.step
+    original = Run.step
 
     def failing(self, number, rate):
         if number == step:
             raise error
         original(self, number, rate)
 
-    monkeypatch.setattr(_Run, "step", failing)
+    monkeypatch.setattr(Run, "step", failing)
 
 
 @pytest.mark.parametrize("step", [3, 47])
