@@ -127,7 +127,7 @@ def growth() -> dict:
 def scoring() -> dict:
     row = {}
     for name, forecast in (("log_likelihood", False), ("predict", True)):
-        makers = [functools.partial(scorer, series, forecast) for series in (64, 640)]
+        makers = [functools.partial(scorer, series, forecast) for series in (128, 1280)]
         (few, many), (small, large) = medians(*(make() for make in makers), repeats=3), map(memory, makers)
         row |= {f"{name}_time": many / few, f"{name}_memory": large / small}
     return row

@@ -14,7 +14,7 @@ from torch.nn import functional as F
 STATE_BOUND = 12.0
 """Networks see the latent state clamped to this size, so no drift can make a path grow exponentially."""
 
-_CHUNK_VALUES = 98_304
+_CHUNK_VALUES = 196_608
 
 
 def join(*parts: Tensor) -> Tensor:

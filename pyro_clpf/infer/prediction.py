@@ -38,7 +38,7 @@ def _distinct(ancestors: Tensor, count: int) -> Tensor:
 
 def _load(clpf: CLPF, draws: int, particles: int) -> int:
     """The working memory, in weighted paths. A filter's particle keeps little more than its states."""
-    return max(draws * clpf.decoder.base.states, particles // (8 if clpf.encoder.causal else 1))
+    return max(draws * clpf.decoder.base.states, particles // (2 if clpf.encoder.causal else 1))
 
 
 def _posterior_paths(

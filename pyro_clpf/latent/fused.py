@@ -111,21 +111,21 @@ class _Draw(torch.autograd.Function):
         tape[:-1, size + dim : -2, :used].unflatten(-1, inputs.shape[2:]).copy_(inputs)
         tape[:-1, size + dim : -2, used:] = 0.0
         states, drifts, minus_one = torch.cat([first[None], shocks]), torch.empty_like(shocks), phi.new_full((), -1)
-        blocks, windows, phis = _views(tape, size)
-        z, seen = states.unbind(), tape[:, size : size + dim].unbind()
-        net, ctx.gates = _Layers(w_first, w_second, w_out, rows), []
-        for k, (drift, length) in enumerate(zip(drifts, lengths, strict=True)):
-            torch.clamp(z[k], -STATE_BOUND, STATE_BOUND, out=seen[k])
-            gates = torch.mm(w_gates, blocks[k])
-            reset, update, candidate, recalled = parts = gates.chunk(4)
-            gates[: 2 * size].sigmoid_()
-            candidate.addcmul_(reset, recalled).sigmoid_()
-            torch.lerp(phis[k], torch.add(minus_one, candidate, alpha=2), update, out=phis[k + 1])
-            net.run(windows[k])
-            torch.addmm(net.linear, w_out, net.act2, out=drift)
-            z[k + 1].addcmul_(drift, length).add_(z[k])
-            if keep:
-                ctx.gates.append(parts)
+        with torch.inference_mode():  # spares each small call its bookkeeping
+            blocks, windows, phis = _views(tape, size)
+            z, seen = states.unbind(), tape[:, size : size + dim].unbind()
+            net, ctx.gates = _Layers(w_first, w_second, w_out, rows), []
+            for k, (drift, length) in enumerate(zip(drifts, lengths, strict=True)):
+                torch.clamp(z[k], -STATE_BOUND, STATE_BOUND, out=seen[k])
+                reset, update, candidate, recalled = parts = torch.mm(w_gates, blocks[k]).chunk(4)
+                candidate.addcmul_(reset.sigmoid_(), recalled).sigmoid_()
+                update.sigmoid_()
+                torch.lerp(phis[k], torch.add(minus_one, candidate, alpha=2), update, out=phis[k + 1])
+                net.run(windows[k])
+                torch.addmm(net.linear, w_out, net.act2, out=drift)
+                z[k + 1].addcmul_(drift, length).add_(z[k])
+                if keep:
+                    ctx.gates.append(parts)
         ctx.save_for_backward(tape, lengths, w_gates, w_first, w_second, w_out)
         ctx.input_shape = inputs.shape
         return states, drifts
@@ -155,30 +155,31 @@ class _Draw(torch.autograd.Function):
         d_reset, d_update, d_candidate, d_recalled = d_gates.chunk(4)
         d_w_gates, d_w_first = (w.new_zeros(w.T.shape) for w in (w_gates, w_first))
         d_gates_t, d_first_t, d_others = d_gates.T, d.first.T, d_seen[size:]
-        for k in reversed(range(steps)):
-            net.run(windows[k])
-            torch.addcmul(d_drift[k], d_z[k + 1], lengths[k], out=d.linear)
-            d.w_out.addmm_(d.linear, act2_t)
-            torch.mm(out_t, d.linear, out=d.act2)
-            _silu_backward(d.act2, net.pre2, grad_input=d.pre2)
-            d.w_second.addmm_(d.pre2, act1_t)
-            torch.mm(second_t, d.pre2, out=d.act2)
-            _silu_backward(d.act2, net.pre1, grad_input=d.pre1)
-            d_w_first.addmm_(windows[k], d_first_t)
-            d_others.zero_()
-            d_seen.addmm_(first_t, d.first)
+        with torch.inference_mode():
+            for k in reversed(range(steps)):
+                net.run(windows[k])
+                torch.addcmul(d_drift[k], d_z[k + 1], lengths[k], out=d.linear)
+                d.w_out.addmm_(d.linear, act2_t)
+                torch.mm(out_t, d.linear, out=d.act2)
+                _silu_backward(d.act2, net.pre2, grad_input=d.pre2)
+                d.w_second.addmm_(d.pre2, act1_t)
+                torch.mm(second_t, d.pre2, out=d.act2)
+                _silu_backward(d.act2, net.pre1, grad_input=d.pre1)
+                d_w_first.addmm_(windows[k], d_first_t)
+                d_others.zero_()
+                d_seen.addmm_(first_t, d.first)
 
-            reset, update, candidate, recalled = ctx.gates[k]
-            d_phi.sub_(torch.mul(d_phi, update, out=d_candidate))
-            torch.sub(phis[k + 1], phis[k], out=d_update).mul_(d_phi)
-            _sigmoid_backward(d_candidate, candidate, grad_input=d_candidate)
-            torch.mul(d_candidate, reset, out=d_recalled)
-            _sigmoid_backward(torch.mul(d_candidate, recalled, out=d_reset), reset, grad_input=d_reset)
-            d_w_gates.addmm_(blocks[k], d_gates_t)
-            d_seen.addmm_(gates_t, d_gates)
-            d_z[k].addcmul_(d_state, inside[k]).add_(d_z[k + 1])
-            if d_inputs is not None:
-                d_inputs[k] = d_input
+                reset, update, candidate, recalled = ctx.gates[k]
+                d_phi.sub_(torch.mul(d_phi, update, out=d_candidate))
+                torch.sub(phis[k + 1], phis[k], out=d_update).mul_(d_phi)
+                _sigmoid_backward(d_candidate, candidate, grad_input=d_candidate)
+                torch.mul(d_candidate, reset, out=d_recalled)
+                _sigmoid_backward(torch.mul(d_candidate, recalled, out=d_reset), reset, grad_input=d_reset)
+                d_w_gates.addmm_(blocks[k], d_gates_t)
+                d_seen.addmm_(gates_t, d_gates)
+                d_z[k].addcmul_(d_state, inside[k]).add_(d_z[k + 1])
+                if d_inputs is not None:
+                    d_inputs[k] = d_input
         d_inputs = None if d_inputs is None else d_inputs[..., : ctx.input_shape[2:].numel()].view(ctx.input_shape)
         d_weights = factor * d_w_gates.T, d_w_first.T, d.w_second, d.w_out
         return None, d_states[0], d_phi, d_inputs, d_states[1:], None, None, *d_weights
