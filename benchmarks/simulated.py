@@ -43,15 +43,16 @@ PROCESSES = {
         3,
         590,
         {
-            "hidden_dim": 64,
-            "encoder_dim": 16,
+            "latent_dim": 5,
+            "hidden_dim": 96,
+            "encoder_dim": 32,
             "flow_layers": 0,
             "flow_hidden": (32,),
             "max_step": 0.025,
             "midpoint": True,
             "periods": (),
         },
-        {"batch_size": 32, "num_particles": 1, "learning_rate": 0.01},
+        {"batch_size": 48, "num_particles": 2, "learning_rate": 0.008},
     ),
 }
 # The dense series are ten times as long, and the checks beside each figure triple its cost.

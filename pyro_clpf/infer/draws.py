@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import sys
+import traceback
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -101,6 +103,12 @@ class Draws:
         return plot_draws(self, series, channels, levels, num_paths, held_out)
 
 
+def _user_level() -> int:
+    """The stack level of the first caller outside this package and torch's decorators."""
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe(1)))
+    return next((k for k, name in enumerate(modules, 1) if not name.startswith(("pyro_clpf.", "torch."))), 1)
+
+
 def collect(
     values: Tensor,
     ess: Tensor,
@@ -121,7 +129,7 @@ def collect(
             f"series, such as {names[:5]}, so their intervals may be too narrow. See Draws.ess. Raise "
             "num_particles, train longer, or look for outliers there.",
             LowESSWarning,
-            stacklevel=4,
+            stacklevel=_user_level(),
         )
     times = torch.as_tensor(queries.times, device=values.device)
     return Draws(

@@ -80,8 +80,9 @@ def test_the_past_of_a_long_series_stays_diverse():
     draws = predict(model.clpf, series, [2.5, 150.5], num_samples=640, seed=0)
     assert draws.ess.min() >= 31
     assert_gaussian(draws.values, *model.conditional(series, [2.5, 150.5]), effective=200)
-    with pytest.warns(LowESSWarning, match="num_particles"):
+    with pytest.warns(LowESSWarning, match="num_particles") as caught:
         predict(model.clpf, series, [2.5], num_filters=1, num_particles=8, seed=0)
+    assert caught[0].filename == __file__
 
 
 @pytest.mark.parametrize("base", ["ou", "matern32"])
