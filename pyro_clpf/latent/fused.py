@@ -136,7 +136,7 @@ class _Draw(torch.autograd.Function):
         tape, lengths, w_gates, w_first, w_second, w_out = ctx.saved_tensors
         (steps, dim, rows), size = d_drifts.shape, len(w_gates) // 4
         net = _Layers(w_first, w_second, w_out, rows)
-        d = _Layers(*map(torch.zeros_like, (w_first, w_second, w_out)), rows)
+        d = _Layers(torch.zeros_like(w_first), torch.zeros_like(w_second), torch.zeros_like(w_out), rows)
         blocks, windows, phis = _views(tape, size)
         inside = (tape[:-1, size : size + dim].abs() < STATE_BOUND).to(tape.dtype).unbind()
         d_states = d_states.clone(memory_format=torch.contiguous_format)
