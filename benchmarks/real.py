@@ -22,7 +22,7 @@ from .common import covered, log_likelihood, mean_over_series, nll, record, trai
 from .vrnn import VRNN
 from .yardstick import gaussian_process
 
-# Chosen on validation data: options of the model, settings of fit, and seconds.
+# Options of the model, settings of fit, and seconds. These are first guesses, still to be tuned on validation data.
 TUNED: dict[str, tuple[dict, dict, float]] = {
     "beijing": ({"periods": 30 / 7, "latent_dim": 8}, {"batch_size": 32}, 420),
     "hopper": ({}, {"batch_size": 32}, 420),
