@@ -142,11 +142,11 @@ def test_static_inputs_reach_the_drift_the_flow_and_the_encoder(kind):
 def test_nuts_finds_the_posterior_of_the_path():
     series = ragged(1, longest=3)
     clpf = LinearGaussian(series, loading=(1.5, 1.0), max_step=9.0).clpf.requires_grad_(False)
-    mcmc = MCMC(NUTS(clpf.model, max_tree_depth=3), num_samples=250, warmup_steps=40, disable_progbar=True)
+    mcmc = MCMC(NUTS(clpf.model, max_tree_depth=6), num_samples=120, warmup_steps=40, disable_progbar=True)
     mcmc.run(series)
     states = clpf.states(mcmc.get_samples()["latent"], series)
     expected = pyro_clpf.predict_states(clpf, series, num_samples=3000, seed=0).values
-    error = expected.std(0) / pyro.ops.stats.effective_sample_size(states[None]).clamp(max=250).sqrt()
+    error = expected.std(0) / pyro.ops.stats.effective_sample_size(states[None]).clamp(max=120).sqrt()
     assert ((states.mean(0) - expected.mean(0)).abs() < 4 * error).all() and (error < 0.2).all()
 
 
