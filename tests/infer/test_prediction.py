@@ -73,6 +73,11 @@ def test_states_match_gaussian_conditioning():
     )
 
 
+def test_the_path_is_brownian_inside_a_step():
+    states = predict_states(LinearGaussian(PANEL).clpf, PANEL[0], [5.1, 5.2, 5.5], num_samples=DRAWS, seed=0).values
+    assert_gaussian(states.diff(dim=2), np.zeros(2), 0.5**2 * np.diag([0.1, 0.3]))
+
+
 def test_the_past_of_a_long_series_stays_diverse():
     rng, times = np.random.default_rng(0), np.arange(300.0)
     model = LinearGaussian(Panel([times], [rng.normal(size=(300, 1))]), loading=(2.0,), diffusion=0.125)
