@@ -9,13 +9,15 @@ from torch import nn
 
 from .config import CUSTOM, Config, Options
 from .inputs import ROW_FEATURES
+from .latent.bridge import BridgeEncoder
 from .latent.encoders import Encoder, GlobalEncoder, InitialEncoder, NoEncoder, PiecewiseEncoder
 from .latent.sde import Diffusion, LatentProcess, NeuralDrift, NoDrift, UserDrift, default_diffusion
 from .networks import MLP
 from .observation.bases import KERNELS, BaseProcess, WhiteNoise
 from .observation.decoder import Decoder
+from .observation.factors import FactorBase
 from .observation.flows.anode import AnodeFlow
-from .observation.flows.channelwise import ChannelwiseFlow
+from .observation.flows.channelwise import AnchoredFlow, ChannelwiseFlow
 from .observation.flows.flow import Flow, UserFlow
 from .observation.flows.independent import GaussianDecoder
 from .observation.flows.residual import ResidualFlow
@@ -65,6 +67,10 @@ def build_encoder(config: Config) -> Encoder:
         return NoEncoder()
     if options.diffusion == "none":
         return InitialEncoder(*sizes, options.encoder_dim)
+    if options.anchored or options.posterior_drift == "bridge":
+        return BridgeEncoder(
+            *sizes, options.posterior_dim, options.encoder_dim, len(config.channels) * options.anchored
+        )
     family = PiecewiseEncoder if options.posterior == "piecewise" else GlobalEncoder
     encoder = family(*sizes, options.posterior_dim, options.encoder_dim, options.posterior_drift == "correction")
     if not encoder.correction:
@@ -76,6 +82,8 @@ def build_base(options: Options, channels: int) -> BaseProcess:
     """The base process."""
     if options.flow == "independent":
         return WhiteNoise(channels)
+    if options.factors:
+        return FactorBase(channels, options.level, options.stationary, options.factors)
     kernel = KERNELS[options.base]()
     return BaseProcess(kernel, channels, options.measurement_noise, options.level, options.stationary)
 
@@ -89,12 +97,18 @@ def build_decoder(config: Config, user_flow: Any) -> Decoder:
         module = _required(user_flow, "flow")
         flow = UserFlow(module if isinstance(module, nn.Module) else module(channels, features), features)
     elif options.flow == "channelwise":
-        flow = ChannelwiseFlow(channels, features, options.flow_hidden, options.flow_layers)
+        flow = (AnchoredFlow if options.anchored else ChannelwiseFlow)(
+            channels, features, options.flow_hidden, options.flow_layers
+        )
     elif options.flow == "independent":
         flow = GaussianDecoder(channels, features, options.flow_hidden)
     else:
         family = AnodeFlow if options.flow == "anode" else ResidualFlow
         flow = family(channels, features, options.flow_hidden, options.flow_layers, options.flow_tolerance)
     width = options.hidden_dim // 2 + options.hidden_dim % 2
-    clock = MLP(features, (width,), channels, gain=0.1, shortcut=True) if options.latent_clock else None
+    clock = (
+        MLP(features, (width,), channels + options.factors, gain=0.1, shortcut=True) if options.latent_clock else None
+    )
+    if options.anchored:
+        return Decoder(0, build_base(options, channels), flow, clock)
     return Decoder(options.latent_dim, build_base(options, channels), flow, clock)

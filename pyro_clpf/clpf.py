@@ -9,7 +9,7 @@ import numpy as np
 import pyro
 from torch import Tensor, nn
 
-from . import assembly, initialisation, inputs
+from . import anchoring, assembly, initialisation, inputs
 from .config import CUSTOM, Config
 from .data.panel import Panel
 from .latent.batch import Batch, take
@@ -38,6 +38,9 @@ class CLPF(nn.Module):
         torch.Size([8])
     """
 
+    open_options: tuple[str, ...] = ()
+    """The options that the user left to `from_data`. A checkpoint's choices for them take precedence."""
+
     def __init__(self, config: Config, *, drift: Any = None, flow: Any = None) -> None:
         super().__init__()
         self.config = config
@@ -57,17 +60,20 @@ class CLPF(nn.Module):
                 unit or type. `max_step`: the largest solver step (default: 1.2 typical gaps). `max_gap`:
                 the latent state crosses a longer gap as if it were this long (32 typical gaps). `periods`:
                 of sine and cosine time features. `start`: when the latent process begins (default: at
-                each series' first time stamp).
+                each series' first time stamp). Also `ages=False`, which hides the time since the start from the
+                networks, so that a model trained on windows suits series of any length.
         """
         inputs.require_panel(panel)
         modules = {name: options[name] for name in ("drift", "flow") if callable(options.get(name))}
-        config = Config.from_data(panel, **{**options, **dict.fromkeys(modules, CUSTOM)})
-        inputs.series_steps(config, panel)
-        config, base = initialisation.calibrate(config, panel, choose_level=options.get("level") is None)
+        config, base = initialisation.configure(panel, {**options, **dict.fromkeys(modules, CUSTOM)})
         with seeded(seed):
             clpf = cls(config, **modules)
-        clpf.check(panel)
-        initialisation.start_at(clpf.decoder, config, base)
+            clpf.check(panel)
+            if config.options.anchored:
+                anchoring.anchor(clpf.process, clpf.encoder, clpf.decoder, config, panel)
+            else:
+                initialisation.start_at(clpf.decoder, config, base)
+        clpf.open_options = tuple(name for name in vars(config.options) if options.get(name) is None)
         return clpf
 
     @classmethod

@@ -22,11 +22,11 @@ _CHOICES = {
     "flow": ("channelwise", "anode", "residual", "independent", CUSTOM),
     "base": ("ou", "wiener", "matern32", "matern52"),
     "posterior": ("piecewise", "global"),
-    "posterior_drift": ("correction", "separate"),
+    "posterior_drift": ("correction", "separate", "bridge"),
     "diffusion": ("additive", "neural", "none"),
     "drift": ("neural", "none", CUSTOM),
 }
-_TIME_OPTIONS = ("max_step", "max_gap", "periods", "start")
+_TIME_OPTIONS = ("max_step", "max_gap", "periods", "start", "ages")
 
 
 @dataclass(frozen=True)
@@ -44,20 +44,25 @@ class Options:
         flow_hidden: The widths of the flow's networks.
         flow_tolerance: The tolerance of the ANODE solver and of the residual flow's inverse.
         base: `"ou"`, `"wiener"`, `"matern32"` or `"matern52"`.
-        level: Whether the base has a constant offset for each series and channel. Default: if there are
-            several channels and it improves the starting Gaussian process.
+        level: Whether the base has an offset for each series and channel: `True` for a constant one, or
+            `"drifting"`. Default: with several channels, whichever best fits the starting Gaussian process.
+        factors: How many OU processes the channels of the base share. They are integrated out exactly.
+        anchored: Whether the first latent dimensions follow the channels, so that the drift learns how the
+            measured values move each other. Default: for a large panel of whole rows in which they clearly
+            do, unless another option sets the model's structure.
         stationary: Whether the base starts in its stationary law, rather than with a learned variance.
             Default: with fewer than 30 series.
         latent_clock: Whether the base runs on a clock whose rate depends on the latent state.
         measurement_noise: Whether white noise is added to the base.
         posterior: `"piecewise"` or `"global"`.
         posterior_drift: `"separate"` for the paper's own network, or `"correction"` to the prior drift, which
-            is the default with the user's drift.
+            is the default with the user's drift. `"bridge"` can also narrow each step; `anchored` needs it.
         drift: `"neural"`, `"none"`, or the user's module.
-        diffusion: `"additive"`, `"neural"`, or `"none"` for a latent ODE.
+        diffusion: `"additive"`, `"neural"`, or `"none"` for a latent ODE. Default: neural if `anchored`.
         midpoint: Whether the prior takes its drift at the middle of each step, which suits fast, nearly
             deterministic dynamics.
         warm_start: Whether the base and the flow's warp start at a Gaussian process fitted to the data.
+            If `anchored`: whether the drift and diffusion start at a regression of each row on the one before.
     """
 
     latent_dim: int
@@ -69,7 +74,7 @@ class Options:
     stationary: bool
     latent_clock: bool
     measurement_noise: bool
-    level: bool = False
+    level: bool | str = False
     context_dim: int = 0
     flow: str = "channelwise"
     flow_tolerance: float = 1e-5
@@ -80,6 +85,8 @@ class Options:
     diffusion: str = "additive"
     midpoint: bool = False
     warm_start: bool = True
+    anchored: bool = False
+    factors: int = 0
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -87,6 +94,7 @@ class Options:
                 offered = [choice for choice in choices if choice != CUSTOM]
                 raise ValueError(f"{name} is {getattr(self, name)!r}. Choose among {offered}.")
         check_counts(0, latent_dim=self.latent_dim, context_dim=self.context_dim, flow_layers=self.flow_layers)
+        check_counts(0, factors=self.factors)
         check_counts(hidden_dim=self.hidden_dim, encoder_dim=self.encoder_dim, posterior_dim=self.posterior_dim)
         check_counts(flow_hidden=min(self.flow_hidden, default=0))
         if not self.flow_tolerance > 0:
@@ -100,6 +108,17 @@ class Options:
             raise ValueError("A Wiener process has no stationary law. Leave stationary out.")
         if self.latent_dim == 0 and (self.drift, self.diffusion) != ("none", "none"):
             raise ValueError("latent_dim=0 leaves nothing to move. Pass drift='none' and diffusion='none'.")
+        if isinstance(self.level, str) and self.level != "drifting":
+            raise ValueError(f"level is {self.level!r}. Choose among False, True and 'drifting'.")
+        if self.factors and (self.base != "ou" or not self.measurement_noise):
+            raise ValueError("factors need base='ou' with measurement_noise. Pass those, or factors=0.")
+        if self.anchored and (self.flow, self.posterior_drift) != ("channelwise", "bridge"):
+            raise ValueError("anchored has its own flow and guide. Leave flow and posterior_drift out.")
+        if self.posterior_drift == "bridge" and (self.posterior != "piecewise" or self.diffusion == "none"):
+            raise ValueError(
+                "The bridge, which anchored also uses, needs posterior='piecewise' and a diffusion. "
+                "Leave posterior and diffusion out."
+            )
 
 
 @dataclass(frozen=True)
@@ -111,6 +130,13 @@ class Config:
     time_kind: str
     channels: tuple[ChannelScale, ...]
     covariates: tuple[Covariate, ...]
+
+    def __post_init__(self) -> None:
+        if self.options.anchored and self.options.latent_dim < len(self.channels):
+            raise ValueError(
+                f"anchored needs a latent dimension for each of the {len(self.channels)} channels, but "
+                f"latent_dim is {self.options.latent_dim}. Raise it, or leave it out."
+            )
 
     @property
     def static_dim(self) -> int:
@@ -147,9 +173,14 @@ class Config:
         )
 
 
+def is_large(panel: Panel) -> bool:
+    """Whether there are the channels and the data for the wider default networks."""
+    return len(panel.channels) > 1 and panel.num_values > 30_000
+
+
 def _options(panel: Panel, given: dict[str, Any]) -> Options:
     channels, flow = len(panel.channels), given.get("flow", "channelwise")
-    wide = channels > 1 and panel.num_values > 30_000
+    wide = is_large(panel)
     hidden = given.get("hidden_dim", 64 if wide else 32)
     widths = {"anode": (8, 32, 32, 8), "residual": (16, 32, 32, 16), "independent": (16, 64, 64, 16)}
     defaults = {
@@ -164,11 +195,23 @@ def _options(panel: Panel, given: dict[str, Any]) -> Options:
         "latent_clock": flow != "independent",
         "measurement_noise": flow != "independent",
     }
+    if given.get("anchored"):  # the prior does nearly all the work
+        defaults |= {
+            "latent_dim": channels + 2,
+            "hidden_dim": 128 if wide and channels > 4 else hidden,
+            "posterior_dim": 32,
+            "posterior_drift": "bridge",
+            "encoder_dim": 16,
+            "flow_hidden": (32, 32),
+            "diffusion": "neural",
+        }
     chosen = {**defaults, **{name: v.item() if isinstance(v, np.generic) else v for name, v in given.items()}}
     return Options(**{**chosen, "flow_hidden": tuple(chosen["flow_hidden"])})
 
 
-def _timing(panel: Panel, max_step: Any = None, max_gap: Any = None, periods: Any = (), start: Any = None) -> Timing:
+def _timing(
+    panel: Panel, max_step: Any = None, max_gap: Any = None, periods: Any = (), start: Any = None, ages: bool = True
+) -> Timing:
     axis, unit = panel.axis, typical_gap(panel)
     if start is not None:
         start = float(axis.encode([start])[0])
@@ -185,4 +228,5 @@ def _timing(panel: Panel, max_step: Any = None, max_gap: Any = None, periods: An
         max_gap=max(32 * unit, step) if max_gap is None else axis.span(max_gap, "max_gap"),
         periods=tuple(axis.span(period, "periods") for period in as_list(periods)),
         start=start,
+        ages=bool(ages),
     )

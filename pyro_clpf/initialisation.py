@@ -3,22 +3,25 @@
 from __future__ import annotations
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .anchoring import channels_drive_each_other
 from .assembly import build_base
-from .config import Config
+from .config import Config, is_large
 from .data.panel import Panel
 from .data.scaling import inliers
-from .inputs import make_batch
+from .inputs import make_batch, series_steps
 from .observation.bases import BaseProcess
 from .observation.decoder import Decoder
 from .observation.flows.channelwise import ChannelwiseFlow, warp
 from .observation.warm_start import fit_gaussian_process
 
 _ROWS, _CELLS, _LEVEL_GAIN = 64, 150_000, 0.005
+_NOT_STRUCTURE = {"max_step", "max_gap", "periods", "start", "ages", "hidden_dim", "encoder_dim", "context_dim"}
 
 
 def _sample(config: Config, panel: Panel) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -41,17 +44,26 @@ def _sample(config: Config, panel: Panel) -> tuple[Tensor, Tensor, Tensor, Tenso
     )
 
 
+def configure(panel: Panel, options: dict[str, Any]) -> tuple[Config, BaseProcess | None]:
+    """The configuration for the user's options, and the fitted base process, if any."""
+    config, given = Config.from_data(panel, **options), {k: v for k, v in options.items() if v is not None}
+    series_steps(config, panel)
+    if given.keys() <= _NOT_STRUCTURE and is_large(panel) and channels_drive_each_other(config, panel):
+        config = Config.from_data(panel, **given, anchored=True)
+    return calibrate(config, panel, choose_level="level" not in given)
+
+
 def calibrate(config: Config, panel: Panel, choose_level: bool) -> tuple[Config, BaseProcess | None]:
     """The configuration with the encoder's scales filled in, and the fitted base process, if any."""
     with torch.device("cpu"):
         options, base = config.options, None
         gaps, values, observed, wild = _sample(config, panel)
         skew, log_curvature = torch.zeros_like(values[0, 0]), torch.full_like(values[0, 0], -3.0)
-        if options.warm_start and options.flow != "independent":
+        if options.warm_start and options.flow != "independent" and not options.anchored:
             bend, best = options.flow == "channelwise", -np.inf
-            for level in (False, True) if choose_level and len(config.channels) > 1 else (options.level,):
+            for level in (False, True, "drifting") if choose_level and len(config.channels) > 1 else (options.level,):
                 trial = dataclasses.replace(config.options, level=level)
-                fitted = build_base(trial, len(config.channels)).double()
+                fitted = build_base(dataclasses.replace(trial, factors=0), len(config.channels)).double()
                 lowest = torch.where(wild, -1.0, -8.0).double()  # an outlier needs logarithmic tails
                 score, *shape = fit_gaussian_process(fitted, gaps, values, observed, lowest if bend else None)
                 if base is None or score > best + _LEVEL_GAIN:
@@ -84,7 +96,7 @@ def start_at(decoder: Decoder, config: Config, base: BaseProcess | None) -> None
         log_spread = flow.log_spread.copy_(flow.skew.new_tensor([c.spread for c in config.channels]).log())
     if base is None:
         return
-    decoder.base.load_state_dict(base.state_dict())
+    decoder.base.start_at(base)
     decoder.base.rescale(-log_spread)
     if base.kernel.states > 1 and decoder.log_gain is not None:
         decoder.log_gain.fill_(min(0.0, float(decoder.base.log_volatility.mean().cpu())))

@@ -107,6 +107,11 @@ def _field(config: Config, name: str) -> np.ndarray:
     return np.array([getattr(channel, name) for channel in config.channels])
 
 
+def standardised(config: Config, panel: Panel, values: np.ndarray) -> np.ndarray:
+    """`values` `[..., D]` of the panel's channels, in the model's units and order."""
+    return (values[..., channel_order(config, panel)] - _field(config, "loc")) / _field(config, "scale")
+
+
 def _tensor(array: np.ndarray, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     dtype = dtype or (like.dtype if array.dtype.kind == "f" else None)
     return torch.as_tensor(array, dtype=dtype, device="cpu").to(like.device, non_blocking=True)
@@ -155,7 +160,7 @@ def make_batch(config: Config, panel: Panel, like: Tensor, memory: Memory | None
         starts, shape = series_starts(config, panel), (len(panel), len(config.channels))
         memory = Memory(starts, starts, np.zeros(shape), np.full(shape, np.nan))
     times, values = panel.padded()
-    values = (values[..., channel_order(config, panel)] - _field(config, "loc")) / _field(config, "scale")
+    values = standardised(config, panel, values)
     grid = build_grid(timing, times, memory.starts, memory.time)
     gaps = np.diff(times, prepend=memory.time[:, None]) / timing.unit
     rows, memory = _row_features(config, times, values, gaps, memory)

@@ -19,7 +19,8 @@ from .clpf import CLPF
 from .config import CUSTOM, Config
 from .randomness import seeded
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 1 lacks the options `anchored`, `factors` and `ages`, whose defaults give its models."""
 _KEY = "pyro_clpf"
 
 

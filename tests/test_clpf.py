@@ -158,6 +158,12 @@ def test_nuts_finds_the_posterior_of_the_path():
         ({"max_step": -1}, "max_step is -1"),
         ({"start": 100}, "before the model's start"),
         ({"flow": "independent", "latent_clock": True}, "no base process"),
+        ({"level": "slow"}, "level is 'slow'"),
+        ({"factors": -1}, "factors"),
+        ({"factors": 2, "base": "matern32"}, "factors need base='ou'"),
+        ({"anchored": True, "latent_dim": 1}, "a latent dimension for each"),
+        ({"anchored": True, "flow": "anode"}, "its own flow and guide"),
+        ({"anchored": True, "posterior": "global"}, "needs posterior='piecewise'"),
     ],
 )
 def test_bad_options(options, message):

@@ -9,10 +9,11 @@ from pyro_clpf.infer.training import _without_validation
 from tests.helpers import ragged, small
 
 PANEL = ragged(covariates={"age": [1, 2, 3, 4, 5]})
+FAMILIES = [{}, {"anchored": True}, {"factors": 2, "level": "drifting"}]
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"base": "matern52", "level": True}, {"diffusion": "neural"}, {"posterior": "global"}]
+    "options", [*FAMILIES, {"base": "matern52", "level": True}, {"diffusion": "neural"}, {"posterior": "global"}]
 )
 def test_a_step_stays_on_the_device_and_never_reads_from_it(options):
     """Meta tensors hold no data, so reading one fails, and so does mixing one with a host tensor."""
@@ -39,8 +40,9 @@ def exercise(clpf):
 
 @pytest.mark.filterwarnings("ignore::pyro_clpf.LowESSWarning")
 class TestWholeWorkflow:
-    def test_the_default_device_is_not_used(self):
-        expected, clpf = exercise(small(PANEL)), small(PANEL)
+    @pytest.mark.parametrize("options", FAMILIES)
+    def test_the_default_device_is_not_used(self, options):
+        expected, clpf = exercise(small(PANEL, **options)), small(PANEL, **options)
         with torch.device("meta"):
             results = exercise(clpf)
         torch.testing.assert_close(results, expected)

@@ -32,14 +32,15 @@ def test_the_same_numbers_in_a_new_process(path, request):
     assert json.loads(printed) == log_likelihood(small(PANEL, 0.1, periods=3.0), PANEL, seed=0).tolist()
 
 
-def test_files_of_format_1_still_open(tmp_path):
-    panel = pyro_clpf.read_csv(
-        FIXTURES / "panel.csv", id="id", time="time", values=["x0", "x1"], covariates=["age", "sex"]
-    )
-    expected, clpf = (
-        json.loads((FIXTURES / "expected-v1.json").read_text()),
-        load(FIXTURES / "model-v1.safetensors"),
-    )
+def fixture_panel():
+    names = {"id": "id", "time": "time", "values": ["x0", "x1"], "covariates": ["age", "sex"]}
+    return pyro_clpf.read_csv(FIXTURES / "panel.csv", **names)
+
+
+@pytest.mark.parametrize("version", range(1, storage.FORMAT_VERSION + 1))
+def test_files_of_every_format_still_open(version, tmp_path):
+    panel, clpf = fixture_panel(), load(FIXTURES / f"model-v{version}.safetensors")
+    expected = json.loads((FIXTURES / f"expected-v{version}.json").read_text())
     path = torch.linspace(-1, 1, clpf.prior(panel).shape().numel(), dtype=torch.float64).reshape(
         clpf.prior(panel).shape()
     )
@@ -47,9 +48,26 @@ def test_files_of_format_1_still_open(tmp_path):
     assert clpf.posterior(panel).log_prob(path).tolist() == pytest.approx(expected["posterior"])
     assert clpf.likelihood(path, panel).log_prob(panel.values).tolist() == pytest.approx(expected["likelihood"])
 
-    shutil.copy(FIXTURES / "checkpoint-v1.safetensors", tmp_path / "run")
+    shutil.copy(FIXTURES / f"checkpoint-v{version}.safetensors", tmp_path / "run")
     history = pyro_clpf.fit(clpf, panel, max_steps=4, checkpoint=tmp_path / "run", progress=False, seed=0)
     assert history.loss[:3] == expected["loss"] and history.steps == 4
+
+
+def test_an_old_checkpoint_overrules_new_defaults(tmp_path):
+    panel, run = fixture_panel(), shutil.copy(FIXTURES / "checkpoint-v1.safetensors", tmp_path / "run")
+    options = {"hidden_dim": 4, "encoder_dim": 3, "periods": 3.0, "stationary": False, "warm_start": True}
+    clpf, settings = small(panel, **options), {"checkpoint": run, "progress": False, "seed": 0}
+    before = weights(clpf)
+    assert clpf.config.options.level is not True
+    with pytest.raises(ValueError, match="another batch_size"):
+        pyro_clpf.fit(clpf, panel, batch_size=2, **settings)
+    assert torch.equal(weights(clpf), before) and clpf.config.options.level is not True
+    pyro_clpf.fit(clpf, panel, max_steps=3, **settings)
+    assert torch.equal(weights(clpf), weights(load(FIXTURES / "model-v1.safetensors")))
+    # The file is now in the new format, and the same program resumes it again.
+    assert pyro_clpf.fit(small(panel, **options), panel, max_steps=4, **settings).steps == 4
+    with pytest.raises(ValueError, match="another model"):
+        pyro_clpf.fit(small(panel, level=False, **options), panel, **settings)
 
 
 def test_truncated_damaged_and_foreign_files(path):
@@ -74,7 +92,7 @@ def test_a_pickle_is_not_run(path, tmp_path):
 
 def test_a_newer_file(path, monkeypatch):
     monkeypatch.setattr(storage, "FORMAT_VERSION", 0)
-    with pytest.raises(ValueError, match="newer format version 1.*Upgrade"):
+    with pytest.raises(ValueError, match="newer format version 2.*Upgrade"):
         load(path)
 
 

@@ -6,12 +6,17 @@ import dataclasses
 import hashlib
 import json
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import torch
 
 from ..clpf import CLPF
+from ..config import CUSTOM, Config
 from ..data.panel import Panel
+from ..randomness import seeded
 from ..storage import read_file, write_file
 from .history import History
 from .optimiser import Optimiser
@@ -31,6 +36,7 @@ def identity(clpf: CLPF, panels: list[Panel | None], contexts: list[Any], settin
     model = {
         **dataclasses.asdict(clpf.config.options),
         "timing": [timing.max_step, timing.max_gap, timing.periods, timing.start],
+        "ages": timing.ages,
         "weights": [[name, list(w.shape), str(w.dtype), w.requires_grad] for name, w in clpf.named_parameters()],
     }
     return json.loads(json.dumps({"data set": digest.hexdigest(), "model": model, **settings}))
@@ -51,15 +57,50 @@ def write(
     description = {
         "run": run,
         "config": dataclasses.asdict(clpf.config),
+        "open_options": clpf.open_options,
         "history": record,
         "position": position,
     }
     write_file(path, "checkpoint", description, tensors)
 
 
+@contextmanager
+def architecture_of(path: str | os.PathLike | None, clpf: CLPF) -> Iterator[None]:
+    """Rebuild the model as in the checkpoint, if the two differ only where `from_data` chose.
+
+    Those choices change between releases, and a repeated program must still resume. An error in the
+    block puts the model back as it was.
+    """
+    before = dict(vars(clpf))
+    if path is not None and Path(path).exists():
+        description = read_file(path, "checkpoint")[0]
+        stored = Config.from_dict(description["config"]).options
+        differing = {name for name, value in vars(stored).items() if value != getattr(clpf.config.options, name)}
+        both_open = set(clpf.open_options) & set(description.get("open_options", clpf.open_options))
+        if differing and differing <= both_open and CUSTOM not in {getattr(stored, name) for name in differing}:
+            parts = {"drift": clpf.process.drift, "flow": clpf.decoder.flow}
+            with seeded(0):
+                rebuilt = CLPF(
+                    dataclasses.replace(clpf.config, options=stored),
+                    **{name: getattr(part, "module", None) for name, part in parts.items()},
+                ).to(clpf.like)
+            frozen = {name for name, weight in clpf.named_parameters() if not weight.requires_grad}
+            for name, weight in rebuilt.named_parameters():
+                weight.requires_grad_(name not in frozen)
+            vars(clpf).update({name: vars(rebuilt)[name] for name in ("config", "_modules", "_registration")})
+    try:
+        yield
+    except BaseException:
+        vars(clpf).update(before)
+        raise
+
+
 def resume(path: str | os.PathLike, run: dict[str, Any], clpf: CLPF, optimiser: Optimiser) -> tuple[History, dict]:
     """Restore the model and the optimiser, and return the history and the position in the data."""
     description, tensors = read_file(path, "checkpoint")
+    config = Config.from_dict(description["config"])
+    # An older file lacks the newer options.
+    description["run"]["model"] = {**vars(config.options), "ages": config.timing.ages, **description["run"]["model"]}
     for name, value in run.items():
         if description["run"][name] != value:
             raise ValueError(
@@ -67,7 +108,7 @@ def resume(path: str | os.PathLike, run: dict[str, Any], clpf: CLPF, optimiser: 
                 "another checkpoint path to start afresh."
             )
     # The scales were fitted numerically, and may differ in the last digits on another machine.
-    clpf.config = type(clpf.config).from_dict(description["config"])
+    clpf.config = config
     clpf.load_state_dict({name.removeprefix("model."): t for name, t in tensors.items() if name.startswith("model.")})
     for name, tensor in optimiser.state().items():
         tensor.copy_(tensors[name])

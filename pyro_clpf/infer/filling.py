@@ -101,7 +101,7 @@ class Track:
         return states + diffusion * self.steps.gather(1, index).sqrt()[..., None] * bridge
 
     def ticks_between(self, clpf: CLPF, elapsed: np.ndarray) -> Tensor:
-        """The clock's advance from the first node to each of the sorted times in turn, `[S, B, n, D]`."""
+        """The clock's advance from the first node to each of the sorted times in turn, `[S, B, n, clocks]`."""
         settings = self.setting(clpf, self.elapsed)
         speeds = clpf.decoder.speed(self.nodes[..., 1:, :], (settings[:, :-1] + settings[:, 1:]) / 2).double()
         advance = speeds * speeds.new_tensor(np.diff(self.elapsed) / clpf.config.timing.unit)[..., None]
@@ -116,15 +116,14 @@ def draw_values(
     track: Track,
     elapsed: np.ndarray,
     batch: Batch | None = None,
-    belief: kalman.Belief | None = None,
+    first: Tensor | None = None,
 ) -> Tensor:
     """Standardised measurements `[S, B, Q, D]` at the sorted times `elapsed`.
 
-    The base is conditioned on the observations in `batch`, or starts from `belief` at the first node.
+    The base is conditioned on the observations in `batch`, or starts from the state `first` at the first node.
     """
     decoder, device = clpf.decoder, track.nodes.device
     if batch is None:
-        first = None if belief is None else belief.mean + kalman.draw_centred(belief.covariance)
         first, centred = kalman.simulate(decoder.base, track.ticks_between(clpf, elapsed), first)
     else:
         features = decoder.features(take(track.nodes, batch.index), batch.setting(batch.row_time))
@@ -145,7 +144,7 @@ def draw_values(
         count = int((elapsed < 0).sum(1).max())
         back = np.diff(-elapsed[:, count - 1 :: -1].clip(max=0), prepend=0.0) / clpf.config.timing.unit
         speed = decoder.speed(track.nodes[..., :1, :], track.setting(clpf, track.elapsed[:, :1])).double()
-        mirrored = first * decoder.base.reversal()[:, None, None, None]
+        mirrored = (first.movedim(0, -1) * decoder.base.reversal()).movedim(-1, 0)
         earlier = kalman.simulate(decoder.base, speed * speed.new_tensor(back)[..., None], mirrored)[1].flip(-2)
         before = torch.as_tensor(elapsed[:, :count, None] < 0, device=device)
         centred[..., :count, :] = torch.where(before, earlier, centred[..., :count, :])
@@ -158,7 +157,7 @@ def fill(
     track: Track,
     times: np.ndarray,
     batch: Batch | None = None,
-    belief: kalman.Belief | None = None,
+    first: Tensor | None = None,
     latent: bool = False,
 ) -> Tensor:
     """Standardised measurements, or latent states, at `times` `[B, Q]` in any order."""
@@ -166,5 +165,5 @@ def fill(
     elapsed = np.take_along_axis(times, order, 1) - track.starts[:, None]
     beyond = (elapsed[:, -1] - track.elapsed[:, -1]).max() / clpf.max_step
     track = track.extended(clpf, max(1, int(np.ceil(beyond))))
-    drawn = track.states_at(clpf, elapsed) if latent else draw_values(clpf, track, elapsed, batch, belief)
+    drawn = track.states_at(clpf, elapsed) if latent else draw_values(clpf, track, elapsed, batch, first)
     return take(drawn, torch.as_tensor(np.argsort(order, 1), device=drawn.device))

@@ -14,7 +14,6 @@ from ..clpf import CLPF
 from ..data.panel import Panel
 from ..data.timeaxis import to_numpy
 from ..inputs import Memory, check_whole_rows, make_batch, with_context
-from ..observation import kalman
 from ..randomness import derive_seed, seeded
 from ..sizes import check_counts, check_steps
 from .draws import Draws, collect
@@ -144,9 +143,8 @@ class Filter:
         queries.steps_beyond(clpf.config, memory.time, num_samples)
         with seeded(seed, clpf.like.device):
             chosen = shuffled_picks(particles.log_weight, num_samples)
-            mean, covariance = particles.belief_of(chosen)
             track = Track.at(pick(particles.state, chosen)[:, 0], memory.time - memory.starts, memory.starts, static)
-            drawn = fill(clpf, track, queries.times, belief=kalman.Belief(mean[:, :, 0], covariance[:, :, :, 0]))
+            drawn = fill(clpf, track, queries.times, first=particles.draw_base(chosen)[:, :, 0])
         values = clpf.units().restore(drawn)
         ess = values.new_full(queries.times.shape, min(self.ess, num_samples) if clpf.process.dim else num_samples)
         return collect(values, ess, queries, [0], clpf.channels, axis, None)

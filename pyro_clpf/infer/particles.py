@@ -23,10 +23,15 @@ def resample(log_weight: Tensor, count: int) -> Tensor:
     return torch.searchsorted(edges, points).clamp(max=len(log_weight) - 1).movedim(-1, 0)
 
 
-def pick(values: Tensor, ancestors: Tensor, axis: int = 0) -> Tensor:
-    """Particles `ancestors` `[K', G, B]` of `values`, whose `[K, G, B]` axes begin at `axis`."""
-    index = ancestors.reshape((1,) * axis + ancestors.shape + (1,) * (values.dim() - axis - 3))
-    return values.take_along_dim(index, axis)
+def _flat(ancestors: Tensor) -> Tensor:
+    """Particles `[K', G, B]` as positions in `[K, G, B]` laid flat."""
+    width = ancestors[0].numel()
+    return ancestors * width + torch.arange(width, device=ancestors.device).view(ancestors.shape[1:])
+
+
+def pick(values: Tensor, ancestors: Tensor) -> Tensor:
+    """Particles `ancestors` `[K', G, B]` of `values` `[K, G, B, ...]`."""
+    return kalman.gather(values, _flat(ancestors))
 
 
 class ParticleFilter:
@@ -81,7 +86,7 @@ class ParticleFilter:
         process, decoder, index = self.clpf.process, self.clpf.decoder, batch.grid.index
         first = index[:, row - 1] if row else np.zeros_like(index[:, 0])
         state, counts = state.clone(), index[:, row] - first
-        ticks = state.new_zeros(*state.shape[:-1], len(self.clpf.channels))
+        ticks = state.new_zeros(*state.shape[:-1], decoder.base.clocks)
         ratio = state.new_zeros(state.shape[:-1])
         for j in range(counts.max()):
             # Only the series that are still inside their segment take this step.
@@ -98,12 +103,12 @@ class ParticleFilter:
                 inputs = self._step_inputs(batch)[series, k]
                 if j == 0:
                     phi[:, :, own] = self.guide.advance(phi[:, :, own], z, inputs)
-                drift, diffusion = (
-                    self.guide.drift(process, z, setting, inputs, phi[:, :, own]),
-                    process.diffusion(z, setting),
-                )
-                u = (drift - process.step_drift(z, setting, length)) / diffusion * length.sqrt()
-                ratio[:, :, own] -= (u * (u / 2 + noise)).sum(-1)
+                drift, diffusion = self.guide.propose(process, z, setting, length, inputs, phi[:, :, own])
+                prior_diffusion = process.diffusion(z, setting)
+                u = (drift - process.step_drift(z, setting, length)) / prior_diffusion * length.sqrt()
+                shrink = diffusion / prior_diffusion
+                excess = u + (shrink - 1) * noise  # the prior's standardised residual, less the guide's
+                ratio[:, :, own] -= (excess * (excess / 2 + noise) - shrink.log()).sum(-1)
                 z = z + drift * length + diffusion * length.sqrt() * noise
             state[:, :, own] = z
             ticks[:, :, own] += decoder.speed(z, (setting + ahead) / 2) * batch.spans[series, k, None]
@@ -127,7 +132,7 @@ class ParticleFilter:
             unchanged = torch.arange(count, device=stale.device)[:, None, None]
             ancestors = torch.where(stale, resample(self.log_weight, count), unchanged)
             self.state, self.phi = pick(self.state, ancestors), pick(self.phi, ancestors)
-            self.belief = self.belief_of(ancestors)
+            self.belief = kalman.select(decoder.base, self.belief, _flat(ancestors))
             self.log_weight = torch.where(stale, -math.log(count), self.log_weight)
         if self._nodes is not None:
             self._ancestry.append(ancestors)
@@ -135,10 +140,8 @@ class ParticleFilter:
         self.state, ticks, ratio = self.cross(batch, row, self.state, self.phi if self.guide else None)
         base, observed = decoder.base, batch.observed[:, row]
         values, log_slope = decoder.flow.to_base(batch.values[:, row], self.features(batch, row, self.state))
-        belief, noise = kalman.propagate(self.belief, *base.transition(ticks)), base.noise_variance()
-        density = kalman.log_density(values - base.mean, observed, *kalman.forecast(belief, noise))
-        self.belief = kalman.condition(belief, values - base.mean, observed, noise)
-        log_weight = self.log_weight + ratio + (density + (log_slope - self._log_scale) * observed).sum(-1)
+        density, self.belief = kalman.assimilate(base, self.belief, ticks, values, observed)
+        log_weight = self.log_weight + ratio + density + ((log_slope - self._log_scale) * observed).sum(-1)
         gain = log_weight.logsumexp(0)
         self.log_weight, self.log_likelihood = log_weight - gain, self.log_likelihood + gain
 
@@ -146,9 +149,9 @@ class ParticleFilter:
         """What the flow sees at a row."""
         return self.clpf.decoder.features(state, join(batch.row_time[:, row], batch.static))
 
-    def belief_of(self, ancestors: Tensor) -> kalman.Belief:
-        """The base's belief for the given particles."""
-        return kalman.Belief(pick(self.belief.mean, ancestors, 1), pick(self.belief.covariance, ancestors, 2))
+    def draw_base(self, chosen: Tensor) -> Tensor:
+        """A draw of the base's state for each of the particles `chosen` `[K', G, B]`: `[n, K', G, B, ...]`."""
+        return kalman.draw_state(self.clpf.decoder.base, self.belief, _flat(chosen))
 
     def paths(self, batch: Batch, chosen: Tensor) -> tuple[Tensor, Tensor]:
         """The whole paths of particles `chosen` `[K', G, B]`, and their ancestors at each node."""

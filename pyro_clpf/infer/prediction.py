@@ -36,16 +36,20 @@ def _distinct(ancestors: Tensor, count: int) -> Tensor:
     return (ancestors.shape[0] * ancestors.shape[1]) ** 2 / shares.square().sum((0, 1)).double()
 
 
-def _load(clpf: CLPF, draws: int, particles: int) -> int:
+def _load(clpf: CLPF, draws: int, particles: int, smooths: bool = False) -> int:
     """The working memory, in weighted paths. A filter's particle keeps little more than its states."""
-    return max(draws * clpf.decoder.base.states, particles // (2 if clpf.encoder.causal else 1))
+    base = clpf.decoder.base
+    return max(draws * max(base.states, smooths * base.coupled // 4), particles // (2 if clpf.encoder.causal else 1))
 
 
 def _posterior_paths(
-    clpf: CLPF, panel: Panel, context: Tensor | None, draws: int, count: int, filters: int
-) -> tuple[Tensor, Tensor, kalman.Belief | None]:
-    """Equally weighted paths `[S, B, L + 1, M]`, their effective number at each node, and the last belief."""
-    batch, each, belief = clpf.prepare(panel, context), math.ceil(draws / filters), None
+    clpf: CLPF, panel: Panel, context: Tensor | None, draws: int, count: int, filters: int, last: bool = False
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Equally weighted paths `[S, B, L + 1, M]`, and their effective number at each node.
+
+    With `last`, a particle filter also gives the base's state at each path's end.
+    """
+    batch, each, state = clpf.prepare(panel, context), math.ceil(draws / filters), None
     if clpf.encoder.causal or clpf.process.dim == 0:
         particles = ParticleFilter(clpf, batch, count, filters, keep_paths=True)
         for row in range(batch.index.shape[1]):
@@ -53,8 +57,7 @@ def _posterior_paths(
         check_finite(particles.log_likelihood.T, panel.ids, "The likelihood")
         chosen = shuffled_picks(particles.log_weight, each)
         nodes, ancestors = particles.paths(batch, chosen)
-        mean, covariance = particles.belief_of(chosen)
-        belief = kalman.Belief(mean.flatten(1, 2)[:, :draws], covariance.flatten(2, 3)[:, :, :draws])
+        state = particles.draw_base(chosen).flatten(1, 2)[:, :draws] if last else None
     else:  # an encoder that reads ahead proposes whole paths
         count *= filters
         path, log_weight = weighted_paths(clpf, panel, context, count, resolve_seed(None))
@@ -62,7 +65,7 @@ def _posterior_paths(
         nodes = clpf.process.nodes(pick(path[:, None], chosen), batch)
         ancestors = chosen.unsqueeze(-1).expand(*chosen.shape, nodes.shape[-2])
     ess = _distinct(ancestors, count).clamp(max=draws)
-    return nodes.flatten(0, 1)[:draws], ess if clpf.process.dim else torch.full_like(ess, draws), belief
+    return nodes.flatten(0, 1)[:draws], ess if clpf.process.dim else torch.full_like(ess, draws), state
 
 
 def _predict(
@@ -89,21 +92,25 @@ def _predict(
     looks_back = bool((queries.times.min(1) < last).any())
     filters = min(draws, filters or (_SMOOTHING_FILTERS if looks_back else 1))
     count = count or max(_SMOOTHING_PARTICLES, _FORECAST_PARTICLES // filters, math.ceil(draws / filters))
+    count = count if clpf.process.dim else min(count, 8)  # without a latent state, all particles are alike
     values = clpf.like.new_empty(draws, *queries.times.shape, len(names), dtype=torch.float64)
     ess = values.new_empty(queries.times.shape)
-    load = _load(clpf, draws, count * filters)
-    for index, part, own in in_chunks(clpf, panel, context, load, beyond + queries.times.shape[1]):
+    # A pure forecast keeps only the latent states of the past, which take little room beside many channels.
+    states_only = (clpf.encoder.causal or clpf.process.dim == 0) and not looks_back
+    load = _load(clpf, draws, count * filters, smooths=not states_only)
+    share = min(1.0, (1 + clpf.process.dim) / (2 * len(clpf.channels))) if states_only else 1.0
+    for index, part, own in in_chunks(clpf, panel, context, load, beyond + queries.times.shape[1], share):
         batch, asked = clpf.prepare(part, own), queries.times[index]
-        nodes, distinct, belief = _posterior_paths(clpf, part, own, draws, count, filters)
+        nodes, distinct, state = _posterior_paths(clpf, part, own, draws, count, filters, last=not looks_back)
         track = Track.on_grid(nodes, batch)
         node = [np.searchsorted(e, t - s) for e, t, s in zip(track.elapsed, asked, track.starts, strict=True)]
         node_index = torch.as_tensor(np.minimum(node, batch.grid.index[:, -1:]), device=nodes.device)
         ess[index] = take(distinct.unsqueeze(-1), node_index)[..., 0]
-        if belief is None or looks_back:
+        if state is None:
             drawn = fill(clpf, track, asked, batch, latent=latent)
         else:  # a pure forecast needs only where the filter ended
             end = Track.at(track.nodes[..., -1, :], track.elapsed[:, -1], track.starts, track.static)
-            drawn = fill(clpf, end, asked, belief=belief, latent=latent)
+            drawn = fill(clpf, end, asked, first=state, latent=latent)
         values[:, index] = drawn.double() if latent else clpf.units(panel).restore(drawn)
     return collect(values, ess, queries, panel.ids, names, panel.axis, panel)
 
@@ -162,8 +169,7 @@ def predict_states(
 def _next_values(particles: ParticleFilter, batch: Batch, row: int, draws: int) -> Tensor:
     decoder, chosen = particles.clpf.decoder, shuffled_picks(particles.log_weight, draws)
     state, ticks, _ = particles.cross(batch, row, pick(particles.state, chosen))
-    belief = kalman.propagate(particles.belief_of(chosen), *decoder.base.transition(ticks))
-    centred = belief.mean[0] + kalman.draw_centred(belief.covariance[:1, :1])[0]
+    centred = kalman.simulate(decoder.base, ticks.unsqueeze(-2), particles.draw_base(chosen))[1][..., 0, :]
     return decoder.flow.from_base(kalman.measure(decoder.base, centred), particles.features(batch, row, state))[:, 0]
 
 

@@ -16,6 +16,7 @@ from tqdm import tqdm
 from ..clpf import CLPF
 from ..data.panel import Panel
 from ..sizes import check_counts
+from .checkpoint import architecture_of
 from .history import History
 from .run import Run
 
@@ -27,8 +28,8 @@ def fit(
     *,
     max_steps: int | None = None,
     max_seconds: float | None = None,
-    batch_size: int = 64,
-    num_particles: int = 3,
+    batch_size: int | None = None,
+    num_particles: int | None = None,
     checkpoint: str | os.PathLike | None = None,
     progress: bool = True,
     learning_rate: float | None = None,
@@ -48,8 +49,8 @@ def fit(
         validation: Held-out series, which choose the best weights and stop training early.
         max_steps: The budget in steps. Without any budget: 300 passes, but 300 to 4,000 steps.
         max_seconds: The budget in time. A run with it does not repeat exactly, even with a seed.
-        batch_size: Series in each step, over all processes.
-        num_particles: Particles of the training bound.
+        batch_size: Series in each step, over all processes. Default: 64, or 32 with `anchored` or `factors`.
+        num_particles: Particles of the training bound. Default: 3, or 1 with those options.
         checkpoint: A file to resume from, if it exists, and to write after each validation, every 30
             seconds and at the end.
         progress: Whether to show a progress bar.
@@ -59,26 +60,21 @@ def fit(
         validation_context: The same for the validation series.
         seed: Makes the run repeat.
     """
-    check_counts(batch_size=batch_size, num_particles=num_particles, patience=1 if patience is None else patience)
+    counts = {"batch_size": batch_size, "num_particles": num_particles, "patience": patience}
+    check_counts(**{name: count for name, count in counts.items() if count is not None})
     check_counts(0, max_steps=max_steps or 0)
     for name, value in {"max_seconds": max_seconds, "learning_rate": learning_rate}.items():
         if value is not None and not 0 < value < math.inf:
             raise ValueError(f"{name} is {value!r}. Pass a positive, finite number.")
-    rate = learning_rate or 0.01 * math.sqrt(32 / max(32, clpf.config.options.hidden_dim))
-    run = Run(
-        clpf,
-        train,
-        validation,
-        context,
-        validation_context,
-        batch_size,
-        num_particles,
-        rate,
-        seed,
-        checkpoint,
-    )
+    with architecture_of(checkpoint, clpf):
+        options = clpf.config.options
+        rate = learning_rate or 0.01 * math.sqrt(32 / max(32, options.hidden_dim))
+        # Where particles cost the most and add the least, more steps are the better use of the time.
+        size, count = (32, 1) if options.anchored or options.factors else (64, 3)
+        size, count = batch_size or size, num_particles or count
+        run = Run(clpf, train, validation, context, validation_context, size, count, rate, seed, checkpoint)
     if max_steps is None and max_seconds is None:
-        max_steps = int(np.clip(300 * math.ceil(len(run.feed.panel) / batch_size), 300, 4000))
+        max_steps = int(np.clip(300 * math.ceil(len(run.feed.panel) / size), 300, 4000))
     bar = tqdm(total=100, disable=not progress or run.team.rank > 0, bar_format="{l_bar}{bar}| {elapsed}{postfix}")
     try:
         with _without_validation():

@@ -67,13 +67,19 @@ def series_context(clpf: CLPF, context: Any, size: int) -> Tensor | None:
 
 
 def in_chunks(
-    clpf: CLPF, panel: Panel, context: Any, particles: int, extra_steps: Any = 0
+    clpf: CLPF, panel: Panel, context: Any, particles: int, extra_steps: Any = 0, share: float = 1.0
 ) -> Iterator[tuple[np.ndarray, Panel, Tensor | None]]:
-    """Positions, series and context of groups of similar length that fit the working memory."""
-    lengths = clpf.check(panel) + 1 + extra_steps
-    check_values("Use fewer particles or draws", particles=particles, steps=lengths.max())
+    """Positions, series and context of groups of similar length that fit the working memory.
+
+    Each of a series' own steps takes `share` of the room of an extra one.
+    """
+    steps = clpf.check(panel) + 1
+    check_values("Use fewer particles or draws", particles=particles, steps=(steps + extra_steps).max())
+    lengths = np.ceil(share * steps + extra_steps).astype(np.int64)
     context = series_context(clpf, context, len(panel))
-    for index in chunks(lengths, row_budget(clpf) / particles, 16_384 // particles):
+    # A joint filter holds a whole covariance matrix for each particle.
+    at_once = min(16_384, 2 * _WORKING_VALUES // (1 + clpf.decoder.base.coupled**2))
+    for index in chunks(lengths, row_budget(clpf) / particles, at_once // particles):
         yield index, panel[index], None if context is None else context[index]
 
 

@@ -20,6 +20,9 @@ from .encoders import DriftEncoder, Encoder
 from .fused import can_fuse, fused_draw
 from .sde import LatentProcess
 
+Steps = tuple[Tensor, Tensor | None]
+"""Each step's drift and diffusion, `[..., B, L, M]`. None stands for the prior's diffusion."""
+
 
 def normal_log_density(residual: Tensor, scale: Tensor) -> Tensor:
     """The log density of a centred normal distribution."""
@@ -68,12 +71,13 @@ class PathDistribution(TorchDistribution):
                 f"{tuple(self.event_shape)}. Use the panel that the path was drawn for."
             )
 
-    def _log_density(self, value: Tensor, loc: Tensor, scale: Tensor, drifts: Tensor | None) -> Tensor:
+    def _log_density(self, value: Tensor, loc: Tensor, scale: Tensor, steps: Steps | None) -> Tensor:
         total = normal_log_density(value[..., 0, :] - loc, scale).sum(-1)
-        if drifts is not None and self.process.diffusion is not None:
+        if steps is not None and self.process.diffusion is not None:
             before, after, length = value[..., :-1, :], value[..., 1:, :], self.batch.steps.unsqueeze(-1)
-            real = (length > 0).to(length.dtype)
-            diffusion = self.process.diffusion(before, self.batch.setting(self.batch.node_time[:, :-1]))
+            (drifts, diffusion), real = steps, (length > 0).to(length.dtype)
+            if diffusion is None:
+                diffusion = self.process.diffusion(before, self.batch.setting(self.batch.node_time[:, :-1]))
             scale = torch.addcmul(
                 1 - real, feature_major(diffusion.expand(*diffusion.shape[:-3], *drifts.shape[-3:])), length.sqrt()
             )
@@ -94,11 +98,11 @@ class PriorPath(PathDistribution):
 
     def log_prob(self, value: Tensor) -> Tensor:
         self.check(value)
-        drifts = None
+        steps = None
         if self.event_shape[0] > 1:
             setting = self.batch.setting(self.batch.node_time[:, :-1])
-            drifts = self.process.step_drift(value[..., :-1, :], setting, self.batch.steps.unsqueeze(-1))
-        return self._log_density(value, *self.process.initial(self.batch.static), drifts)
+            steps = self.process.step_drift(value[..., :-1, :], setting, self.batch.steps.unsqueeze(-1)), None
+        return self._log_density(value, *self.process.initial(self.batch.static), steps)
 
 
 class PosteriorPath(PathDistribution):
@@ -108,7 +112,7 @@ class PosteriorPath(PathDistribution):
         super().__init__(process, batch)
         self.encoder = encoder
         self.loc, self.scale, self.phi = encoder.initial(process, batch)
-        self._drawn: tuple[Tensor, tuple[int, bool], Tensor] | None = None
+        self._drawn: tuple[Tensor, tuple[int, bool], Steps] | None = None
 
     def from_noise(self, noise: Tensor) -> Tensor:
         first = self.loc + self.scale * noise[..., 0, :]
@@ -116,38 +120,40 @@ class PosteriorPath(PathDistribution):
             return first.unsqueeze(-2)
         if can_fuse(self.process, self.encoder):
             states, drifts = fused_draw(self.process, self.encoder, first, self.phi, self.batch, noise[..., 1:, :])
+            diffusions = None
         else:
-            states, drifts = self.unroll(first, noise=noise[..., 1:, :])
+            states, drifts, diffusions = self._walk(first, noise[..., 1:, :], None)
         path = self._pad(feature_major(states), feature_major(noise))
-        self._drawn = path, _stamp(path), drifts
+        self._drawn = path, _stamp(path), (drifts, diffusions)
         return path
 
     def unroll(self, first: Tensor, noise: Tensor | None = None, path: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """States and drifts step by step, driven by `noise` or following a given `path`."""
-        batch, encoder, diffusion = self.batch, self.encoder, self.process.diffusion
-        assert isinstance(encoder, DriftEncoder) and diffusion is not None
-        given = path[..., 1:, :] if path is not None else noise
-        assert given is not None
+        return self._walk(first, noise, path)[:2]
+
+    def _walk(self, first: Tensor, noise: Tensor | None, path: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        batch, encoder, given = self.batch, self.encoder, noise if path is None else path[..., 1:, :]
+        assert isinstance(encoder, DriftEncoder) and given is not None
         settings, inputs = batch.setting(batch.node_time).unbind(-2), encoder.step_inputs(batch).unbind(-2)
-        phi, states, drifts = self.phi, [first], []
+        phi, states, drifts, diffusions = self.phi, [first], [], []
         for k, entry in enumerate(given.unbind(-2)):
             state, length = states[-1], batch.steps[:, k, None]
             phi = torch.where(batch.fresh[:, k, None], encoder.advance(phi, state, inputs[k]), phi)
-            drifts.append(encoder.drift(self.process, state, settings[k], inputs[k], phi))
-            if path is None:
-                entry = state + drifts[-1] * length + diffusion(state, settings[k]) * length.sqrt() * entry
-            states.append(entry)
-        return torch.stack(states, -2), torch.stack(drifts, -2)
+            drift, diffusion = encoder.propose(self.process, state, settings[k], length, inputs[k], phi)
+            states.append(state + drift * length + diffusion * length.sqrt() * entry if path is None else entry)
+            drifts.append(drift)
+            diffusions.append(diffusion.expand_as(drift))
+        return torch.stack(states, -2), torch.stack(drifts, -2), torch.stack(diffusions, -2)
 
     def log_prob(self, value: Tensor) -> Tensor:
         self.check(value)
         if self.event_shape[0] == 1:
-            drifts = None
+            steps = None
         elif self._drawn is not None and self._drawn[0] is value and self._drawn[1] == _stamp(value):
-            drifts = self._drawn[2]
+            steps = self._drawn[2]
         else:
-            drifts = self.unroll(value[..., 0, :], path=value)[1]
-        return self._log_density(value, self.loc, self.scale, drifts)
+            steps = self._walk(value[..., 0, :], None, value)[1:]
+        return self._log_density(value, self.loc, self.scale, steps)
 
 
 def _stamp(path: Tensor) -> tuple[int, bool]:

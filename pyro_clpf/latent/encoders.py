@@ -66,6 +66,13 @@ class DriftEncoder(Encoder):
             return output
         return process.drift(state, setting) + process.diffusion(state, setting) * output
 
+    def propose(
+        self, process: LatentProcess, state: Tensor, setting: Tensor, length: Tensor, inputs: Tensor, phi: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The drift and the diffusion of a step of `length`."""
+        assert process.diffusion is not None
+        return self.drift(process, state, setting, inputs, phi), process.diffusion(state, setting)
+
 
 class PiecewiseEncoder(DriftEncoder):
     """The paper's posterior: at each segment's start, a GRU reads its end point and the sampled state."""

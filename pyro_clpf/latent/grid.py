@@ -23,6 +23,7 @@ class Timing:
         max_gap: The latent state moves through a longer gap as if it were this long.
         periods: The periods of the sine and cosine features.
         start: When the latent process begins, or None for each series' first time stamp.
+        ages: Whether networks see the time since then.
     """
 
     unit: float
@@ -32,6 +33,7 @@ class Timing:
     max_gap: float
     periods: tuple[float, ...]
     start: float | None
+    ages: bool = True
 
     @property
     def num_features(self) -> int:
@@ -50,7 +52,7 @@ class Timing:
         the elapsed time, which levels off beyond the training span, and the periodic features.
         """
         since = np.maximum(elapsed, 0)
-        share = since / self.span
+        share = since / self.span if self.ages else np.full_like(since, 0.5)
         columns = [since / self.unit, 3 * share / np.sqrt(np.sqrt(1 + (share / 1.5) ** 4)) - 1.5]
         for period in self.periods:
             phase = 2 * np.pi / period * (np.mod(starts - self.origin, period)[:, None] + elapsed)

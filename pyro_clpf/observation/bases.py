@@ -99,23 +99,35 @@ class BaseProcess(nn.Module):
         kernel: The process of unit amplitude.
         channels: `D`.
         noise: Whether to add white measurement noise.
-        level: Whether each series has its own constant offset, as a last state.
+        level: Whether each series has its own offset, as a last state. A `"drifting"` one is a slow OU process.
         stationary: Whether the first state has the stationary law, rather than learned scales.
+
+    Attributes:
+        states: Of each channel.
+        clocks: How many clocks drive it.
+        coupled: The number of states in a joint filter, or 0 if each channel has its own.
     """
 
-    def __init__(self, kernel: Kernel, channels: int, noise: bool, level: bool, stationary: bool) -> None:
+    coupled = 0
+
+    def __init__(self, kernel: Kernel, channels: int, noise: bool, level: bool | str, stationary: bool) -> None:
         super().__init__()
-        self.kernel, self.states = kernel, kernel.states + level
+        self.kernel, self.states, self.clocks = kernel, kernel.states + bool(level), channels
         self.mean = nn.Parameter(torch.zeros(channels))
         self.log_rate = nn.Parameter(torch.full((channels,), -1.5))
         self.log_volatility = nn.Parameter(torch.full((channels,), -1.5 * kernel.order))
         self.log_noise = nn.Parameter(torch.full((channels,), -1.5)) if noise else None
         self.log_level = nn.Parameter(torch.full((channels,), -0.5)) if level else None
+        self.log_level_rate = nn.Parameter(torch.full((channels,), -4.5)) if level == "drifting" else None
         derivative = torch.arange(kernel.states)[:, None].expand(-1, channels)
         self.log_initial = None if stationary else nn.Parameter(-1.5 * derivative)
 
     def _log_amplitude(self) -> Tensor:
         return self.log_volatility - self.kernel.order * self.log_rate
+
+    def start_at(self, base: BaseProcess) -> None:
+        """Take the weights of a fitted base with independent channels."""
+        self.load_state_dict(base.state_dict())
 
     @torch.no_grad()
     def rescale(self, log_factor: Tensor) -> None:
@@ -140,9 +152,13 @@ class BaseProcess(nn.Module):
         covariance = constant(self.kernel.stationary, self.mean)[..., None] * scale * scale[:, None]
         if self.log_level is None:
             return covariance
+        return F.pad(covariance, (0, 0, 0, 1, 0, 1)) + self._level_covariance()
+
+    def _level_covariance(self) -> Tensor:
+        """The level's share of the stationary covariance, `[n, n, D]`. The first and the last state carry it."""
+        assert self.log_level is not None
         carries = constant([1.0, *[0.0] * (self.states - 2), 1.0], self.mean)
-        shared = torch.outer(carries, carries)[..., None] * (2 * self.log_level).exp()
-        return F.pad(covariance, (0, 0, 0, 1, 0, 1)) + shared
+        return torch.outer(carries, carries)[..., None] * (2 * self.log_level).exp()
 
     def transition(self, ticks: Tensor) -> tuple[Tensor, Tensor]:
         """The transition matrix and the added covariance, `[n, n, ..., D]`, over `ticks` `[..., D]`."""
@@ -150,10 +166,16 @@ class BaseProcess(nn.Module):
         added = added * (2 * self._log_amplitude()).exp()
         if self.log_level is None:
             return matrix, added
+        kept, shock = torch.ones_like(matrix[:1, :1]), None
+        if self.log_level_rate is not None:
+            kept, shock = OrnsteinUhlenbeck().transition(ticks * self.log_level_rate.exp())
         # The first state is the level plus the kernel's value, and reverts to the level.
-        pull = torch.cat([1 - matrix[:1, :1], -matrix[1:, :1]])
-        last = torch.cat([torch.zeros_like(matrix[:1]), torch.ones_like(matrix[:1, :1])], 1)
-        return torch.cat([torch.cat([matrix, pull], 1), last]), F.pad(added, (0, 0) * ticks.dim() + (0, 1, 0, 1))
+        pull = torch.cat([kept - matrix[:1, :1], -matrix[1:, :1]])
+        last = torch.cat([torch.zeros_like(matrix[:1]), kept], 1)
+        added = F.pad(added, (0, 0) * ticks.dim() + (0, 1, 0, 1))
+        if shock is not None:
+            added = added + self._level_covariance().unflatten(-1, (*[1] * (ticks.dim() - 1), -1)) * shock
+        return torch.cat([torch.cat([matrix, pull], 1), last]), added
 
     def reversal(self) -> Tensor:
         """The sign of each state when time runs backwards, `[n]`."""
@@ -166,7 +188,7 @@ class WhiteNoise(BaseProcess):
 
     def __init__(self, channels: int) -> None:
         nn.Module.__init__(self)
-        self.kernel, self.states = Kernel(), 1
+        self.kernel, self.states, self.clocks = Kernel(), 1, channels
         self.register_buffer("mean", torch.zeros(channels))
 
     def noise_variance(self) -> Tensor:

@@ -29,23 +29,23 @@ class Decoder(nn.Module):
         return join(seen, setting[..., 1:])
 
     def speed(self, state: Tensor, setting: Tensor) -> Tensor:
-        """How fast each channel's clock runs during a step, `[..., D]`.
+        """How fast each of the base's clocks runs during a step, `[..., clocks]`.
 
         A step uses the state at its end, which the guide drew knowing the observation ahead, and the
         setting at its middle.
         """
         if self.clock is None:
-            return torch.ones_like(self.base.mean).expand(*state.shape[:-1], -1)
+            return self.base.mean.new_ones(self.base.clocks).expand(*state.shape[:-1], -1)
         return soft_clamp(self.clock(self.features(state, setting)), 12.0).exp()
 
     def step_speeds(self, nodes: Tensor, batch: Batch) -> Tensor:
-        """`speed` in every step of the grid, `[..., B, L, D]`."""
+        """`speed` in every step of the grid, `[..., B, L, clocks]`."""
         return self.speed(nodes[..., 1:, :], batch.setting((batch.node_time[:, :-1] + batch.node_time[:, 1:]) / 2))
 
     def ticks(self, nodes: Tensor, batch: Batch) -> Tensor:
-        """The clock's advance over each gap, `[..., B, N, D]`."""
+        """The clock's advance over each gap, `[..., B, N, clocks]`."""
         if self.clock is None or batch.spans.shape[1] == 0:
-            return batch.gaps.unsqueeze(-1).expand(*nodes.shape[:-3], -1, -1, len(self.base.mean))
+            return batch.gaps.unsqueeze(-1).expand(*nodes.shape[:-3], -1, -1, self.base.clocks)
         advance = self.step_speeds(nodes, batch) * batch.spans.unsqueeze(-1)
         # Summing each gap apart keeps a short gap exact late in a long series.
         total = advance.new_zeros(*advance.shape[:-2], batch.gaps.shape[1], advance.shape[-1])

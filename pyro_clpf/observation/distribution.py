@@ -49,7 +49,7 @@ class Units:
 
 
 class BaseSeries(TorchDistribution):
-    """Measurements of the base process after `ticks` `[..., B, N, D]` of its clock. The event is `[N, D]`."""
+    """Measurements of the base process after `ticks` `[..., B, N, clocks]`. The event is `[N, D]`."""
 
     arg_constraints: dict[str, Any] = {}
     support = _RealOrMissing()
@@ -57,13 +57,13 @@ class BaseSeries(TorchDistribution):
 
     def __init__(self, base: BaseProcess, ticks: Tensor, present: Tensor) -> None:
         self.base, self.ticks, self.present = base, ticks, present
-        super().__init__(ticks.shape[:-2], ticks.shape[-2:], validate_args=False)
+        super().__init__(ticks.shape[:-2], torch.Size((ticks.shape[-2], len(base.mean))), validate_args=False)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> BaseSeries:
         return BaseSeries(self.base, self.ticks.expand(*batch_shape, -1, -1), self.present)
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
-        ticks = self.ticks.expand(self.shape(torch.Size(sample_shape)))
+        ticks = self.ticks.expand(*sample_shape, *self.ticks.shape)
         return kalman.measure(self.base, kalman.simulate(self.base, ticks)[1])
 
     def log_prob(self, value: Tensor) -> Tensor:

@@ -1,12 +1,14 @@
-"""One Kalman filter, sampler and smoother for every base process.
+"""One Kalman filter, sampler and smoother for every base process with independent channels.
 
-Means are `[n, ..., D]` and covariances `[n, n, ..., D]`; sequences are `[..., N, D]`.
+Means are `[n, ..., D]` and covariances `[n, n, ..., D]`; sequences are `[..., N, D]`. The functions that
+dispatch on the base are the interface, and `factors` registers its own.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from functools import singledispatch
 from typing import NamedTuple
 
 import torch
@@ -23,6 +25,7 @@ class Belief(NamedTuple):
     covariance: Tensor
 
 
+@singledispatch
 def initial_belief(base: BaseProcess, shape: tuple[int, ...]) -> Belief:
     """The belief at the start, for values of `shape` `[..., D]`."""
     covariance = base.initial()
@@ -66,6 +69,13 @@ def log_density(value: Tensor, observed: Tensor, mean: Tensor, variance: Tensor)
     return -0.5 * observed * ((value - mean).square() / variance + variance.log() + math.log(2 * math.pi))
 
 
+@singledispatch
+def assimilate(base: BaseProcess, belief: Belief, ticks: Tensor, values: Tensor, seen: Tensor) -> tuple[Tensor, Belief]:
+    """The log density of a row `[..., D]` that comes `ticks` later, and the belief after it."""
+    belief, values, noise = propagate(belief, *base.transition(ticks)), values - base.mean, base.noise_variance()
+    return log_density(values, seen, *forecast(belief, noise)).sum(-1), condition(belief, values, seen, noise)
+
+
 def _transitions(base: BaseProcess, ticks: Tensor) -> list[tuple[Tensor, Tensor]]:
     matrix, added = base.transition(ticks.movedim(-2, 0).contiguous())
     return list(zip(matrix.unbind(2), added.unbind(2), strict=True))
@@ -89,8 +99,9 @@ def sequential_forecasts(base: BaseProcess, ticks: Tensor, values: Tensor, obser
     return torch.stack([row[0] for row in rows], -2), torch.stack([row[1] for row in rows], -2)
 
 
+@singledispatch
 def log_likelihood(base: BaseProcess, ticks: Tensor, values: Tensor, observed: Tensor) -> Tensor:
-    """The log density of each value given the earlier ones, `[..., N, D]`. `values` holds no NaN."""
+    """Terms `[..., N, D]` that add up to each series' log density. `values` holds no NaN."""
     ticks, values = torch.broadcast_tensors(ticks, values - base.mean)
     if base.states == 1:
         matrix, added = base.transition(ticks)
@@ -114,6 +125,26 @@ def draw_centred(covariance: Tensor) -> Tensor:
     return draw
 
 
+def gather(values: Tensor, index: Tensor, axis: int = 0) -> Tensor:
+    """Entries of the `index.dim()` axes from `axis` on, which `index` numbers as if they were flat."""
+    flat = values.flatten(axis, axis + index.dim() - 1)
+    return flat.index_select(axis, index.flatten()).unflatten(axis, index.shape)
+
+
+@singledispatch
+def select(base: BaseProcess, belief: Belief, index: Tensor) -> Belief:
+    """The beliefs at `index`, as in `gather`."""
+    return Belief(gather(belief.mean, index, 1), gather(belief.covariance, index, 2))
+
+
+@singledispatch
+def draw_state(base: BaseProcess, belief: Belief, index: Tensor) -> Tensor:
+    """A draw `[n, ...]` from each of the beliefs that `select` gives."""
+    mean, covariance = select(base, belief, index)
+    return mean + draw_centred(covariance)
+
+
+@singledispatch
 def simulate(base: BaseProcess, ticks: Tensor, first: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """The first state `[n, ..., D]`, drawn unless given, and the centred, noise-free values after it."""
     if first is None:
@@ -130,6 +161,7 @@ def measure(base: BaseProcess, centred: Tensor) -> Tensor:
     return (base.mean + centred + base.noise_variance().sqrt() * torch.randn_like(centred)).to(base.mean.dtype)
 
 
+@singledispatch
 def smooth_draw(base: BaseProcess, ticks: Tensor, values: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
     """Like `simulate`, but given the observed `values`.
 

@@ -101,7 +101,7 @@ def test_more_query_times_change_nothing_at_the_others(base):
     assert min(stats.ks_2samp(first, second).pvalue) > 1e-3
 
 
-@pytest.mark.parametrize("options", [{}, {"posterior": "global"}, {"start": 0}])
+@pytest.mark.parametrize("options", [{}, {"posterior": "global"}, {"start": 0}, {"anchored": True}, {"factors": 1}])
 @pytest.mark.parametrize("row", [0, 2])
 def test_predict_next_does_not_see_the_future(options, row):
     clpf, changed = small(PANEL, 0.1, **options), PANEL[0].values.clone()

@@ -63,6 +63,8 @@ def test_a_foreign_checkpoint_is_refused(tmp_path):
     fit(small(TRAIN), TRAIN, **settings)
     with pytest.raises(ValueError, match="another model"):
         fit(small(TRAIN, latent_dim=3), TRAIN, **settings)
+    with pytest.raises(ValueError, match="another model"):  # an option that was set then is left out now
+        fit(small(TRAIN, latent_dim=None), TRAIN, **settings)
     with pytest.raises(ValueError, match="another data set"):
         fit(small(TRAIN), TRAIN[1:], **settings)
     with pytest.raises(ValueError, match="holds a checkpoint, not a model"):

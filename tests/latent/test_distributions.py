@@ -77,10 +77,10 @@ def test_mean_weight_is_one(options):
     assert ((weight.mean(0) - 1).abs() < 4 * error).all() and (error < 0.03).all()
 
 
-@pytest.mark.parametrize("side", ["prior", "posterior"])
-def test_log_prob_is_the_density_of_the_draw(side):
+@pytest.mark.parametrize(("side", "anchored"), [("prior", False), ("posterior", False), ("posterior", True)])
+def test_log_prob_is_the_density_of_the_draw(side, anchored):
     panel = ragged(2)
-    distribution = getattr(small(panel, 0.1, diffusion="neural"), side)(panel)
+    distribution = getattr(small(panel, 0.1, diffusion="neural", anchored=anchored), side)(panel)
     noise = torch.randn(distribution.shape(), dtype=torch.float64)
     jacobian = torch.autograd.functional.jacobian(distribution.from_noise, noise).reshape(noise.numel(), -1)
     expected = Normal(0.0, 1.0).log_prob(noise).sum() - jacobian.slogdet()[1]

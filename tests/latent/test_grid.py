@@ -1,9 +1,11 @@
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from pyro_clpf.data.arrays import pad_times
 from pyro_clpf.latent.grid import Timing, build_grid
+from tests.helpers import ragged, small
 
 
 @given(
@@ -29,3 +31,10 @@ def test_steps_tile_each_gap(gaps, max_step):
 def test_a_whole_number_of_steps_survives_rounding():
     timing = Timing(unit=1.0, span=1.0, origin=0.0, max_step=0.1, max_gap=9.0, periods=(), start=None)
     assert timing.step_counts(np.array([0.0, 0.1 + 0.2, 0.31, 1e-12, 1e9])).tolist() == [0, 3, 4, 1, 90]
+
+
+@pytest.mark.parametrize("ages", [False, True])
+def test_without_ages_networks_see_no_time_but_the_periodic_features(ages):
+    timing = small(ragged(), periods=4.0, ages=ages).config.timing
+    early, late = timing.features(np.array([[1.0, 401.0]]), np.zeros(1))[0, :, 1:]
+    assert np.allclose(early, late) != ages

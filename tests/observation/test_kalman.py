@@ -22,11 +22,15 @@ def dense(name, noise, level):
         covariance = 2 * variance * np.minimum.outer(clock, clock) + (2 * base.log_initial).exp().item()
     else:
         covariance = variance * matern(np.subtract.outer(clock, clock), base.kernel.states)
+    if level == "drifting":
+        base.log_level_rate.add_(3.5)
+        clock = np.cumsum(TICKS[:, 0].numpy()) * base.log_level_rate.exp().item()
+        return base, covariance + (2 * base.log_level).exp().item() * matern(np.subtract.outer(clock, clock), 1)
     return base, covariance + ((2 * base.log_level).exp().item() if level else 0)
 
 
 @pytest.mark.parametrize("name", KERNELS)
-@pytest.mark.parametrize(("noise", "level"), [(False, False), (True, False), (True, True)])
+@pytest.mark.parametrize(("noise", "level"), [(False, False), (True, False), (True, True), (True, "drifting")])
 def test_filter_sampler_and_smoother_match_the_dense_gaussian_process(name, noise, level):
     base, covariance = dense(name, noise, level)
     seen, centred = SEEN[:, 0].numpy(), (VALUES - base.mean)[SEEN].numpy()

@@ -37,10 +37,8 @@ def _tilt(x: Tensor, angle: Tensor) -> tuple[Tensor, Tensor]:
     return x * cosh + root * sinh, (cosh + sinh * x / root).log()
 
 
-class ChannelwiseFlow(Flow):
-    """From data to base: two learned warps, then affine maps with tilts between them, given `(z, t)`.
-
-    The warps run in float64 and do not depend on the latent state, so all particles share them.
+class _ConditionedFlow(Flow):
+    """From data to base: a subclass's first map, then affine maps with tilts between them, given `(z, t)`.
 
     Args:
         channels: `D`.
@@ -52,19 +50,14 @@ class ChannelwiseFlow(Flow):
     def __init__(self, channels: int, features: int, hidden: Sequence[int], layers: int) -> None:
         super().__init__()
         self.layers = layers
-        self.skew, self.log_curvature, self.power = (nn.Parameter(torch.zeros(2, channels)) for _ in range(3))
-        self.log_spread = nn.Parameter(torch.zeros(channels))
         self.net = MLP(features, hidden, (2 + 3 * layers) * channels, gain=0.1, shortcut=True)
-        with torch.no_grad():
-            self.power[0] = -4.0
 
-    def _warps(self) -> list[tuple[Tensor, Tensor, Tensor]]:
-        # The first warp may compress tails to a logarithm. The second is mild, so the pair cannot overflow.
-        skew, log_curvature, power = self.skew.double(), self.log_curvature.double(), self.power.double()
-        return [
-            (skew[0], log_curvature[0], power[0].sigmoid()),
-            (skew[1], log_curvature[1], 1.5 ** power[1].tanh()),
-        ]
+    def _first(self, values: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
+        """The first map, and its log slope."""
+        raise NotImplementedError
+
+    def _first_inverse(self, values: Tensor, features: Tensor) -> Tensor:
+        raise NotImplementedError
 
     def _conditioned(self, features: Tensor) -> tuple[tuple[Tensor, ...], ...]:
         outputs = self.net(features).unflatten(-1, (2 + 3 * self.layers, -1)).movedim(-2, 0).contiguous()
@@ -72,11 +65,8 @@ class ChannelwiseFlow(Flow):
         return shifts.unbind(), soft_clamp(log_scales, 7.0).unbind(), soft_clamp(angles, 2.0).unbind()
 
     def to_base(self, values: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
-        first, second = self._warps()
-        values, first_slope = warp(values.double(), *first)
-        values, second_slope = warp(values * (-self.log_spread.double()).exp(), *second)
+        values, log_slope = self._first(values.double(), features)
         values = values.to(features.dtype)
-        log_slope = (first_slope + second_slope).to(features.dtype) - self.log_spread
         shifts, log_scales, angles = self._conditioned(features)
         for k, (shift, log_scale) in enumerate(zip(shifts, log_scales, strict=True)):
             if k:
@@ -91,5 +81,50 @@ class ChannelwiseFlow(Flow):
             values = values * log_scales[k].exp() + shifts[k]
             if k:
                 values = _tilt(values, -angles[k - 1])[0]
+        return self._first_inverse(values.double(), features)
+
+
+class ChannelwiseFlow(_ConditionedFlow):
+    """Begins with two learned warps. They run in float64 and ignore the latent state, so particles share them."""
+
+    def __init__(self, channels: int, features: int, hidden: Sequence[int], layers: int) -> None:
+        super().__init__(channels, features, hidden, layers)
+        self.skew, self.log_curvature, self.power = (nn.Parameter(torch.zeros(2, channels)) for _ in range(3))
+        self.log_spread = nn.Parameter(torch.zeros(channels))
+        with torch.no_grad():
+            self.power[0] = -4.0
+
+    def _warps(self) -> list[tuple[Tensor, Tensor, Tensor]]:
+        # The first warp may compress tails to a logarithm. The second is mild, so the pair cannot overflow.
+        skew, log_curvature, power = self.skew.double(), self.log_curvature.double(), self.power.double()
+        return [
+            (skew[0], log_curvature[0], power[0].sigmoid()),
+            (skew[1], log_curvature[1], 1.5 ** power[1].tanh()),
+        ]
+
+    def _first(self, values: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
         first, second = self._warps()
-        return unwarp(unwarp(values.double(), *second) * self.log_spread.double().exp(), *first)
+        values, first_slope = warp(values, *first)
+        values, second_slope = warp(values * (-self.log_spread.double()).exp(), *second)
+        return values, (first_slope + second_slope).to(features.dtype) - self.log_spread
+
+    def _first_inverse(self, values: Tensor, features: Tensor) -> Tensor:
+        first, second = self._warps()
+        return unwarp(unwarp(values, *second) * self.log_spread.double().exp(), *first)
+
+
+class AnchoredFlow(_ConditionedFlow):
+    """Begins with each value's scaled distance from its anchor: the first `D` features.
+
+    It has no warp. On so small a distance, a logarithmic tail gives the odd draw an astronomical size.
+    """
+
+    def __init__(self, channels: int, features: int, hidden: Sequence[int], layers: int) -> None:
+        super().__init__(channels, features, hidden, layers)
+        self.log_spread = nn.Parameter(torch.zeros(channels))
+
+    def _first(self, values: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
+        return (values - features[..., : values.shape[-1]]) * (-self.log_spread).exp(), -self.log_spread
+
+    def _first_inverse(self, values: Tensor, features: Tensor) -> Tensor:
+        return values * self.log_spread.exp() + features[..., : values.shape[-1]]

@@ -1,0 +1,160 @@
+"""A base whose channels share OU factors, as `kalman`'s functions see it.
+
+Its `n` states are each channel's own, its level, and the factors. Means are `[n, ...]` and covariances
+`[n, n, ...]`, with the state axes last in memory, where `joint` needs them.
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from . import joint, kalman
+from .bases import BaseProcess, OrnsteinUhlenbeck
+from .kalman import Belief
+
+# Float32 leaves a covariance wrong by a few eps of the prior's. This share of it keeps every pivot positive.
+_FLOOR = 1e-5
+
+
+class FactorBase(BaseProcess):
+    """The OU base plus `loadings @ factors`. Each factor has unit variance, its own rate and its own clock."""
+
+    unit: Tensor
+
+    def __init__(self, channels: int, level: bool | str, stationary: bool, factors: int) -> None:
+        super().__init__(OrnsteinUhlenbeck(), channels, True, level, stationary)
+        self.clocks, self.coupled = channels + factors, self.states * channels + factors
+        self.log_factor_rate = nn.Parameter(torch.linspace(1.0, -4.0, factors + 2)[1:-1].clone())
+        self.weight = nn.Parameter(0.3 / math.sqrt(factors) * torch.randn(channels, factors))
+        self.register_buffer("unit", torch.ones(channels, factors))
+
+    @torch.no_grad()
+    def start_at(self, base: BaseProcess) -> None:
+        self.load_state_dict(base.state_dict(), strict=False)
+        # A loading's unit is how far its channel moves within the factor's memory, so that one learning
+        # rate suits a noisy channel and a nearly constant one.
+        memory = (-self.log_factor_rate).exp()[:, None].expand(-1, self.clocks)
+        own = self.moves(memory)[1][:, : -len(memory)].unflatten(1, (self.states, -1)).sum(1)
+        self.unit.copy_((own + self.noise_variance()).sqrt().T)
+
+    def rescale(self, log_factor: Tensor) -> None:
+        super().rescale(log_factor)
+        self.unit.mul_(log_factor.detach().exp()[:, None])
+
+    def readout(self) -> Tensor:
+        """The channels' centred values as a linear map of the state, `[D, n]`."""
+        own = torch.eye(len(self.mean), dtype=self.mean.dtype, device=self.mean.device)
+        return torch.cat([*[own] * self.states, self.weight * self.unit], 1)
+
+    def _variances(self, log_own: Tensor) -> Tensor:
+        level = [] if self.log_level is None else [self.log_level]
+        return (2 * torch.cat([log_own, *level, torch.zeros_like(self.log_factor_rate)])).exp()
+
+    def first_variances(self) -> Tensor:
+        """Of the states at the start, `[n]`."""
+        return self._variances(self._log_amplitude() if self.log_initial is None else self.log_initial[0])
+
+    def moves(self, ticks: Tensor) -> tuple[Tensor, Tensor]:
+        """Each state's decay and added variance, `[..., n]`, over `ticks` `[..., clocks]`."""
+        own, shared = ticks.to(self.mean.dtype).split([len(self.mean), len(self.log_factor_rate)], -1)
+        level_rate = 0.0 if self.log_level_rate is None else self.log_level_rate.exp()
+        level = [] if self.log_level is None else [own * level_rate]
+        passed = torch.cat([own * self.log_rate.exp(), *level, shared * self.log_factor_rate.exp()], -1)
+        # Beyond this nothing is left of the past, and smaller products would be slow subnormal numbers.
+        passed = passed.clamp(max=18.0)
+        return (-passed).exp(), -torch.expm1(-2 * passed) * self._variances(self._log_amplitude())
+
+    def noise_variance(self) -> Tensor:
+        return super().noise_variance() + _FLOOR * (self.readout().square() @ self.first_variances())
+
+    def reversal(self) -> Tensor:
+        return self.mean.new_ones(self.coupled)
+
+
+def _last(belief: Belief) -> tuple[Tensor, Tensor]:
+    return belief.mean.movedim(0, -1), belief.covariance.movedim((0, 1), (-2, -1))
+
+
+def _first(mean: Tensor, covariance: Tensor) -> Belief:
+    return Belief(mean.movedim(-1, 0), covariance.movedim((-2, -1), (0, 1)))
+
+
+def _arguments(base: FactorBase, ticks: Tensor, centred: Tensor, observed: Tensor) -> tuple[Tensor, ...]:
+    """For `joint.run`, with all leading axes in one."""
+    shape = torch.broadcast_shapes(ticks.shape[:-1], centred.shape[:-1])
+    *sequences, observed = (
+        part.expand(*shape, -1).reshape(-1, shape[-1], part.shape[-1])
+        for part in (*base.moves(ticks), centred.to(base.mean.dtype), observed)
+    )
+    return base.first_variances(), *sequences, base.readout(), base.noise_variance(), observed
+
+
+def _walk(base: FactorBase, state: Tensor, decays: Tensor, shocks: Tensor) -> Tensor:
+    states = []
+    for decay, shock in zip(decays.unbind(-2), shocks.unbind(-2), strict=True):
+        state = decay * state + shock
+        states.append(state)
+    return torch.stack(states, -2) @ base.readout().T
+
+
+@kalman.initial_belief.register
+def _initial_belief(base: FactorBase, shape: tuple[int, ...]) -> Belief:
+    variances = base.first_variances()
+    return _first(variances.new_zeros(*shape[:-1], len(variances)), variances.diag().expand(*shape[:-1], -1, -1))
+
+
+@kalman.assimilate.register
+def _assimilate(base: FactorBase, belief: Belief, ticks: Tensor, values: Tensor, seen: Tensor) -> tuple[Tensor, Belief]:
+    shape = ticks.shape[:-1]
+    mean, covariance = (part.flatten(0, len(shape) - 1) for part in joint.propagate(*_last(belief), *base.moves(ticks)))
+    values, seen = (part.expand(*shape, -1).flatten(0, -2) for part in ((values - base.mean).to(mean.dtype), seen))
+    mean, covariance, update = joint.condition(mean, covariance, values, seen, base.readout(), base.noise_variance())
+    return update.log_density().view(shape), _first(mean.unflatten(0, shape), covariance.unflatten(0, shape))
+
+
+@kalman.log_likelihood.register
+def _log_likelihood(base: FactorBase, ticks: Tensor, values: Tensor, observed: Tensor) -> Tensor:
+    total = joint.LogLikelihood.apply(torch.is_grad_enabled(), *_arguments(base, ticks, values - base.mean, observed))
+    shape = torch.broadcast_shapes(ticks.shape[:-2], values.shape[:-2])
+    return (total.view(*shape, 1, 1) / values.shape[-2:].numel()).expand(*shape, *values.shape[-2:])
+
+
+@kalman.select.register
+def _select(base: FactorBase, belief: Belief, index: Tensor) -> Belief:
+    return _first(*(kalman.gather(part, index) for part in _last(belief)))
+
+
+@kalman.draw_state.register
+def _draw_state(base: FactorBase, belief: Belief, index: Tensor) -> Tensor:
+    mean, covariance = _last(belief)
+    roots = joint.cholesky(covariance + (_FLOOR * base.first_variances()).diag()).mT.contiguous()
+    draws = []
+    for part in index.split(max(len(mean), 32)):  # few more matrices at a time than the belief holds
+        own = kalman.gather(mean, part)
+        draws.append(own + (torch.randn_like(own).unsqueeze(-2) @ kalman.gather(roots, part)).squeeze(-2))
+    return torch.cat(draws).movedim(-1, 0)
+
+
+@kalman.simulate.register
+def _simulate(base: FactorBase, ticks: Tensor, first: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    decays, added = base.moves(ticks)
+    if first is None:
+        first = (base.first_variances().sqrt() * torch.randn_like(decays[..., 0, :])).movedim(-1, 0)
+    return first, _walk(base, first.movedim(0, -1), decays, added.clamp(min=1e-30).sqrt() * torch.randn_like(added))
+
+
+@kalman.smooth_draw.register
+def _smooth_draw(base: FactorBase, ticks: Tensor, values: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
+    # The backward pass gives the smoothed shocks, so no covariance is kept.
+    first, free = _simulate(base, ticks)
+    arguments = _arguments(base, ticks, values - kalman.measure(base, free), observed)
+    updates, (variances, decays, added) = [row[2] for row in joint.run(*arguments)], arguments[:3]
+    score, scores = torch.zeros_like(decays[:, 0]), []
+    for update, decay in zip(reversed(updates), reversed(decays.unbind(1)), strict=True):
+        scores.append(update.absorb(score)[1])
+        score = decay * scores[-1]
+    correction = _walk(base, variances * score, decays, added * torch.stack(scores[::-1], 1))
+    return first + (variances * score).T.reshape(first.shape), free + correction.view_as(free)
