@@ -34,7 +34,7 @@ def task(panel: Panel) -> tuple[Panel, Panel]:
 
 def forecast_scores(clpf: pyro_clpf.CLPF, panel: Panel) -> dict:
     past, targets = task(panel)
-    draws = pyro_clpf.predict(clpf, past, targets.times, num_samples=DRAWS, num_particles=128, seed=0)
+    draws = pyro_clpf.predict(clpf, past, targets.times, num_samples=DRAWS, num_particles=64, seed=0)
     return {
         "mse": mean_over_series((draws.mean() - targets.values).square()),
         "crps": mean_over_series(pyro_clpf.crps(draws, targets)),

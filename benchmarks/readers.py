@@ -56,17 +56,22 @@ def hopper(folder: Path) -> Splits:
     return runs[:7000], runs[7000:8000], runs[8000:]
 
 
-def ptb(folder: Path) -> Splits:
-    """Lead II in millivolts at 1000 Hz, in pieces `[series, 650, 1]`; each record is split 70/10/20 in time."""
+def ptb(folder: Path, width: int = 1) -> Splits:
+    """Lead II in millivolts at 1000 / `width` Hz, in pieces `[series, 650, 1]`, split 70/10/20 in time."""
     import wfdb
 
     parts = []
     for header in find(folder, "s0*.hea"):
         signal = wfdb.rdrecord(str(header.with_suffix("")), channel_names=["ii"]).p_signal
-        pieces = signal[: len(signal) // 650 * 650].reshape(-1, 650, 1)
+        pieces = signal[: len(signal) // (650 * width) * 650 * width].reshape(-1, 650, width).mean(2, keepdims=True)
         parts.append(np.split(pieces, [int(0.7 * len(pieces)), int(0.8 * len(pieces))]))
     train, validation, test = (np.concatenate(own) for own in zip(*parts, strict=True))
     return train, validation, test
+
+
+def ptb125(folder: Path) -> Splits:
+    """At 125 Hz, so that a series holds several beats."""
+    return ptb(folder, 8)
 
 
 def physionet(folder: Path) -> tuple[Panel, Panel, Panel]:

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import argparse
 import functools
+import time
 from pathlib import Path
 from typing import Any
 
@@ -14,24 +15,29 @@ import numpy as np
 import torch
 
 import pyro_clpf
-from pyro_clpf import CLPF, Panel
+from pyro_clpf import CLPF, Draws, Panel
 from pyro_clpf.datasets import poisson_resample
 
 from . import icu, readers
 from .common import covered, log_likelihood, mean_over_series, nll, record, train
+from .tables import REAL_MODELS as MODELS
 from .vrnn import VRNN
 from .yardstick import gaussian_process
 
-# Options of the model, settings of fit, and seconds. These are first guesses, still to be tuned on validation data.
-TUNED: dict[str, tuple[dict, dict, float]] = {
-    "beijing": ({"periods": 30 / 7, "latent_dim": 8}, {"batch_size": 32}, 420),
-    "hopper": ({}, {"batch_size": 32}, 420),
-    "ptb": ({}, {"batch_size": 16}, 60),
-    "physionet": ({}, {"batch_size": 32}, 420),
+# Options of the model, and the seconds and settings of each call of fit, chosen on validation data.
+Rounds = list[tuple[float, dict]]
+TUNED: dict[str, tuple[dict, Rounds]] = {
+    "beijing": ({"periods": 30 / 7, "latent_dim": 8}, [(840, {"batch_size": 32})]),
+    "hopper": ({}, [(600, {})]),
+    "ptb": ({"latent_dim": 4}, [(120, {"batch_size": 16})]),
+    "ptb125": ({"latent_dim": 4}, [(120, {"batch_size": 16})]),
+    "physionet": (
+        {"factors": 16, "level": "drifting", "latent_dim": 8},
+        [(720, {"learning_rate": 0.01}), (780, {"learning_rate": 0.005, "batch_size": 48})],
+    ),
 }
-DEFAULT_SECONDS, BASELINE_SECONDS, GP_SECONDS = 90, 90, 20
-TEST_SERIES, SLOW_TEST_SERIES = 500, 8
-MODELS = ["last value", "gaussian process", "default", "tuned", "vrnn", "clpf-anode", "clpf-ires"]
+SECONDS, PRESET_SECONDS, GP_SECONDS = 240, 180, 30
+TEST_SERIES, NOISY_SERIES, SLOW_TEST_SERIES = 500, 60, 8
 
 
 @functools.cache
@@ -39,36 +45,48 @@ def read(name: str, folder: Path) -> Any:
     return getattr(readers, name)(folder)
 
 
-def fitted(name: str, model: str, data: Any, validation: Panel, **shared: Any) -> tuple[Any, dict]:
-    first = data(0) if callable(data) else data
+def built(name: str, model: str, panel: Panel) -> tuple[Any, Rounds]:
+    """A new model, and how to train it."""
     torch.manual_seed(0)
     if model == "vrnn":
-        vrnn = VRNN(first, latent_dim=64, real=True)
-        return vrnn, train(vrnn, data, validation, BASELINE_SECONDS, batch_size=25)
+        return VRNN(panel, latent_dim=64, real=True), [(SECONDS, {"batch_size": 25})]
     if model in pyro_clpf.PRESETS:
-        clpf = CLPF.from_preset(model, first, size="real", flow_tolerance=1e-3, seed=0, **shared)
-        return clpf, train(clpf, data, validation[:2], BASELINE_SECONDS, batch_size=6)
+        clpf = CLPF.from_preset(model, panel, size="real", start=0, flow_tolerance=1e-3, seed=0)
+        return clpf, [(PRESET_SECONDS, {"batch_size": 6})]
     if model == "gaussian process":
-        clpf = gaussian_process(first)
-        return clpf, train(clpf, data, validation, GP_SECONDS, num_particles=1)
-    options, settings, seconds = TUNED[name] if model == "tuned" else ({}, {}, DEFAULT_SECONDS)
-    clpf = CLPF.from_data(first, seed=0, **(shared if model == "tuned" else {}), **options)
-    return clpf, train(clpf, data, validation, seconds, **settings)
+        return gaussian_process(panel), [(GP_SECONDS, {"num_particles": 1})]
+    options, rounds = TUNED[name] if model == "tuned" else ({}, [(SECONDS / (2 if "ptb" in name else 1), {})])
+    return CLPF.from_data(panel, seed=0, **options), rounds
+
+
+def fitted(name: str, model: str, data: Any, validation: Panel) -> tuple[Any, dict]:
+    """The trained model and the effort, which includes the warm start."""
+    began, budget, steps = time.monotonic(), 0.0, 0
+    own, rounds = built(name, model, data(0) if callable(data) else data)
+    validation = validation[:2] if model in pyro_clpf.PRESETS else validation
+    for seconds, settings in rounds:
+        budget += seconds
+        steps += train(own, data, validation, budget - (time.monotonic() - began), **settings)["steps"]
+    return own, {"steps": steps, "seconds": round(time.monotonic() - began)}
 
 
 def errors(forecast: torch.Tensor, test: Panel) -> dict:
-    """The Euclidean error from each series' fourth observation on."""
-    distance = (forecast - test.values).norm(dim=-1)[:, 3:]
-    return {"error": mean_over_series(distance), "quartiles": np.nanquantile(distance, [0.25, 0.75]).tolist()}
+    """The Euclidean error from each series' fourth observation on, and its paired difference from the last value's."""
+    distance, naive = ((own - test.values).norm(dim=-1)[:, 3:] for own in (forecast, test.values.roll(1, 1)))
+    return {
+        "error": mean_over_series(distance),
+        "quartiles": np.nanquantile(distance, [0.25, 0.75]).tolist(),
+        "change": mean_over_series(distance - naive),
+    }
 
 
 def resampled(name: str, model: str, folder: Path) -> dict:
     regular, held_out, last = read(name, folder)
-    resample = functools.partial(poisson_resample, span=120 if name == "ptb" else 30)
+    resample = functools.partial(poisson_resample, span=120 if name.startswith("ptb") else 30)
     validation, test = resample(held_out, seed=10**6)[:120], resample(last, seed=10**6 + 1)[:TEST_SERIES]
     if model == "last value":
         return {**errors(test.values.roll(1, 1), test), "series": len(test)}
-    trained, row = fitted(name, model, lambda epoch: resample(regular, noise=0.01, seed=epoch), validation, start=0)
+    trained, row = fitted(name, model, lambda epoch: resample(regular, noise=0.01, seed=epoch), validation)
     test = test[:: len(test) // SLOW_TEST_SERIES][:SLOW_TEST_SERIES] if model in pyro_clpf.PRESETS else test
     distinct = test.select_rows((test.values != test.values.roll(1, 1)).any(-1))
     row |= {
@@ -76,8 +94,13 @@ def resampled(name: str, model: str, folder: Path) -> dict:
         "distinct": nll(log_likelihood(trained, distinct), distinct),
     }
     if model == "vrnn":
-        return {**row, **errors(trained.predict_next(test).mean(0), test), "series": len(test)}
-    draws = pyro_clpf.predict_next(trained, test, num_samples=125, seed=0)
+        values, ess = trained.predict_next(test), torch.full_like(test.times, 125)
+        draws = Draws(values, test.times, test.lengths, test.ids, test.channels, test.axis, ess)
+    else:
+        draws = pyro_clpf.predict_next(trained, test, num_samples=125, seed=0)
+    if model in ("default", "tuned"):  # as in training, which shows whether wide intervals come from that noise
+        noisy = resample(last, noise=0.01, seed=10**6 + 1)[:NOISY_SERIES]
+        row["noisy"] = covered(pyro_clpf.predict_next(trained, noisy, num_samples=125, seed=0), noisy)
     return {**row, **errors(draws.mean(), test), "coverage": covered(draws, test), "series": len(test)}
 
 

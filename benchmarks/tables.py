@@ -25,6 +25,14 @@ PAPER = {
     "clpf-independent": [0.800, None, -0.326, None, 4.970, None, 7.924, None],
     "clpf-wiener": [0.390, None, -0.790, None, 1.041, None, -1.885, None],
 }
+# Each set's title, and the digits of its errors.
+REAL_DATA = {
+    "beijing": ("Beijing", 3),
+    "hopper": ("Hopper", 3),
+    "ptb": ("PTB, 1000 Hz", 4),
+    "ptb125": ("PTB, 125 Hz", 4),
+}
+REAL_MODELS = ["last value", "gaussian process", "default", "tuned", "vrnn", "clpf-anode", "clpf-ires"]
 SPEED = [
     ("step", "time", "One `svi.step` over the torchsde baseline", "0.6"),
     ("growth", "longer_time", "A step on 10 times the observations: time", "12"),
@@ -78,21 +86,28 @@ def comparison() -> str:
     return table("Process|Model|NLL, low rate|Paper|NLL, high rate|Paper|Steps", rows)
 
 
+def real_rows(name: str) -> list[tuple[str, dict]]:
+    results = read_results("real")
+    return [(model, results[f"{name}/{model}"]) for model in REAL_MODELS if f"{name}/{model}" in results]
+
+
 def real() -> str:
     rows = []
-    for key, own in read_results("real").items():
-        if "error" in own:
-            scores = [figure(own.get(column)) for column in ("nll", "distinct", "error")]
-            quartiles = "{:.3f}, {:.3f}".format(*own["quartiles"])
-            rows.append([*key.split("/"), *scores, quartiles, figure(own.get("coverage")), own["series"], effort(own)])
-    return table("Data|Model|NLL|Without repeats|Error|Its quartiles|90% coverage|Test series|Training", rows)
+    for name, (title, digits) in REAL_DATA.items():
+        for model, own in real_rows(name):
+            nll, distinct, coverage = (figure(own.get(column)) for column in ("nll", "distinct", "coverage"))
+            error, change = figure(own["error"], digits), "" if model == "last value" else figure(own["change"], digits)
+            quartiles = ", ".join(f"{value:.{digits}f}" for value in own["quartiles"])
+            coverage += f" ({own['noisy'][0]:.3f})" if "noisy" in own else ""
+            rows.append([title, model, nll, distinct, error, quartiles, change, coverage, own["series"], effort(own)])
+    scores = "NLL|Without repeats|Error|Its quartiles|Less the last value's|90% coverage (with noise)"
+    return table(f"Data|Model|{scores}|Test series|Training", rows)
 
 
 def icu() -> str:
     rows = [
-        [key.split("/")[1], *(figure(own.get(column)) for column in ("mse", "crps", "coverage")), effort(own)]
-        for key, own in read_results("real").items()
-        if "mse" in own
+        [model, *(figure(own.get(column)) for column in ("mse", "crps", "coverage")), effort(own)]
+        for model, own in real_rows("physionet")
     ]
     return table("Model|MSE|CRPS|90% coverage|Training", rows)
 
