@@ -152,6 +152,9 @@ class Config:
         if panel.num_values == 0:
             raise ValueError("The panel is empty: every value is missing. Pass data with observed values.")
         given = {name: value for name, value in given.items() if value is not None}
+        for name in ("anchored", "ages"):
+            if given.get(name, False) not in (False, True):
+                raise ValueError(f"{name} is {given[name]!r}. Pass True or False.")
         timing = _timing(panel, **{name: given.pop(name) for name in _TIME_OPTIONS if name in given})
         channels = tuple(map(ChannelScale.from_values, panel.channels, panel.flat_values.T))
         covariates = tuple(Covariate.from_column(*item) for item in panel.covariate_columns.items())

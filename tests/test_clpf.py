@@ -14,7 +14,7 @@ from pyro.nn import PyroModule
 
 import pyro_clpf
 from pyro_clpf import CLPF, IWAE
-from tests.helpers import LinearGaussian, ragged, small, weights
+from tests.helpers import LinearDrift, LinearGaussian, ragged, small, weights
 
 PANEL = ragged()
 
@@ -159,6 +159,7 @@ def test_nuts_finds_the_posterior_of_the_path():
         ({"start": 100}, "before the model's start"),
         ({"flow": "independent", "latent_clock": True}, "no base process"),
         ({"level": "slow"}, "level is 'slow'"),
+        ({"anchored": "no"}, "Pass True or False"),
         ({"factors": -1}, "factors"),
         ({"factors": 2, "base": "matern32"}, "factors need base='ou'"),
         ({"anchored": True, "latent_dim": 1}, "a latent dimension for each"),
@@ -193,3 +194,30 @@ for call in (
 assert state() == before and not {"matplotlib", "arviz", "zuko"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+@pytest.mark.filterwarnings("ignore::pyro_clpf.LowESSWarning")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"anchored": True, "start": 0},
+        {"anchored": True, "drift": LinearDrift(0.5), "base": "matern32"},
+        {"factors": 2, "posterior": "global"},
+        {"factors": 1, "level": "drifting", "posterior_drift": "bridge"},
+    ],
+)
+def test_anchors_and_factors_under_stock_svi_with_a_sampled_context(options):
+    panel = ragged(4)
+    clpf = CLPF.from_data(panel, context_dim=1, seed=0, **options)
+
+    def with_context(part):
+        return lambda: part(panel, pyro.sample("context", dist.Normal(torch.zeros(1), 1.0).to_event(1)))
+
+    elbo = pyro.infer.RenyiELBO(num_particles=3, vectorize_particles=True, max_plate_nesting=1)
+    svi = SVI(with_context(clpf.model), with_context(clpf.guide), pyro.optim.Adam({"lr": 1e-3}), elbo)
+    before = [weights(part) for part in (clpf.process, clpf.encoder, clpf.decoder.base)]
+    svi.step()
+    for part, old in zip((clpf.process, clpf.encoder, clpf.decoder.base), before, strict=True):
+        assert weights(part).isfinite().all() and not torch.equal(weights(part), old)
+    draws = pyro_clpf.predict(clpf, panel, [0.01, 2.0, 30.0], num_samples=8, context=torch.zeros(4, 1), seed=0)
+    assert draws.values.shape == (8, 4, 3, 2)
