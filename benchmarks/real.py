@@ -29,15 +29,16 @@ Rounds = list[tuple[float, dict]]
 TUNED: dict[str, tuple[dict, Rounds]] = {
     "beijing": ({"periods": 30 / 7, "latent_dim": 8}, [(840, {"batch_size": 32})]),
     "hopper": ({}, [(600, {})]),
-    "ptb": ({"latent_dim": 4}, [(120, {"batch_size": 16})]),
-    "ptb125": ({"latent_dim": 4}, [(120, {"batch_size": 16})]),
+    "ptb": ({"latent_dim": 4, "ages": False, "base": "matern32", "level": "drifting"}, [(240, {})]),
+    "ptb125": ({"latent_dim": 4, "ages": False}, [(120, {})]),
     "physionet": (
         {"factors": 16, "level": "drifting", "latent_dim": 8},
         [(720, {"learning_rate": 0.01}), (780, {"learning_rate": 0.005, "batch_size": 48})],
     ),
 }
-SECONDS, PRESET_SECONDS, GP_SECONDS = 240, 180, 30
-TEST_SERIES, NOISY_SERIES, SLOW_TEST_SERIES = 500, 60, 8
+PTB_WINDOW = 20  # the tuned models train on pieces of this length
+SECONDS, VRNN_SECONDS, PRESET_SECONDS, GP_SECONDS = 240, 600, 360, 30
+TEST_SERIES, NOISY_SERIES, SLOW_TEST_SERIES = 500, 60, 16
 
 
 @functools.cache
@@ -49,7 +50,7 @@ def built(name: str, model: str, panel: Panel) -> tuple[Any, Rounds]:
     """A new model, and how to train it."""
     torch.manual_seed(0)
     if model == "vrnn":
-        return VRNN(panel, latent_dim=64, real=True), [(SECONDS, {"batch_size": 25})]
+        return VRNN(panel, latent_dim=64, real=True), [(VRNN_SECONDS, {"batch_size": 25})]
     if model in pyro_clpf.PRESETS:
         clpf = CLPF.from_preset(model, panel, size="real", start=0, flow_tolerance=1e-3, seed=0)
         return clpf, [(PRESET_SECONDS, {"batch_size": 6})]
@@ -86,7 +87,12 @@ def resampled(name: str, model: str, folder: Path) -> dict:
     validation, test = resample(held_out, seed=10**6)[:120], resample(last, seed=10**6 + 1)[:TEST_SERIES]
     if model == "last value":
         return {**errors(test.values.roll(1, 1), test), "series": len(test)}
-    trained, row = fitted(name, model, lambda epoch: resample(regular, noise=0.01, seed=epoch), validation)
+
+    def data(epoch: int) -> Panel:
+        panel = resample(regular, noise=0.01, seed=epoch)
+        return panel.windows(PTB_WINDOW) if model == "tuned" and name.startswith("ptb") else panel
+
+    trained, row = fitted(name, model, data, validation)
     test = test[:: len(test) // SLOW_TEST_SERIES][:SLOW_TEST_SERIES] if model in pyro_clpf.PRESETS else test
     distinct = test.select_rows((test.values != test.values.roll(1, 1)).any(-1))
     row |= {
