@@ -46,7 +46,8 @@ class Options:
         base: `"ou"`, `"wiener"`, `"matern32"` or `"matern52"`.
         level: Whether the base has an offset for each series and channel: `True` for a constant one, or
             `"drifting"`. Default: with several channels, whichever best fits the starting Gaussian process.
-        factors: How many OU processes the channels of the base share. They are integrated out exactly.
+        factors: How many OU processes the channels of the base share. With any, each channel also loads on
+            the others' states. All are integrated out exactly.
         anchored: Whether the first latent dimensions follow the channels, so that the drift learns how the
             measured values move each other. Default: for a large panel of whole rows in which they clearly
             do, unless another option sets the model's structure.

@@ -18,16 +18,22 @@ SEEN = ~np.isnan(VALUES.ravel())
 
 
 def covariance_of(base, clocks):
-    """Of the noise-free values at the readings `clocks` `[N, 3 + factors]`, flattened by time, then channel."""
+    """Of the noise-free values at the readings `clocks` `[N, 5]`, flattened by time, then channel."""
     weights = {name: weight.detach().numpy() for name, weight in base.state_dict().items()}
-    lags, own = np.abs(clocks[:, None] - clocks), np.eye(3)
+    lags, loadings = np.abs(clocks[:, None] - clocks), weights["weight"] * weights["unit"]
+
+    def part(lags, rates, columns, own):
+        return np.exp(-lags * rates), own + loadings[:, columns]
+
     rates = np.exp(weights["log_rate"])
-    parts = [(np.exp(-lags[..., :3] * rates), own * np.exp(weights["log_volatility"]) / np.sqrt(rates))]
-    parts.append((np.exp(-lags[..., 3:] * np.exp(weights["log_factor_rate"])), weights["weight"] * weights["unit"]))
+    parts = [
+        part(lags[..., :3], rates, slice(3), np.diag(np.exp(weights["log_volatility"]) / np.sqrt(rates))),
+        part(lags[..., 3:], np.exp(weights["log_factor_rate"]), slice(-2, None), 0.0),
+    ]
     if "log_level" in weights:
         rates = np.exp(weights.get("log_level_rate", -np.inf))
-        parts.append((np.exp(-lags[..., :3] * rates), own * np.exp(weights["log_level"])))
-    total = sum(np.einsum("stk,dk,ek->sdte", kernel, loadings, loadings) for kernel, loadings in parts)
+        parts.append(part(lags[..., :3], rates, slice(3, 6), np.diag(np.exp(weights["log_level"]))))
+    total = sum(np.einsum("stk,dk,ek->sdte", kernel, own, own) for kernel, own in parts)
     return total.reshape(3 * len(clocks), -1)
 
 
@@ -110,3 +116,13 @@ def test_float32_copes_with_a_nearly_constant_channel():
     ticks, values, observed = torch.ones(200, 5), torch.full((200, 3), 0.7), torch.ones(200, 3, dtype=torch.bool)
     single = kalman.log_likelihood(base, ticks, values, observed).sum().item()
     assert single == pytest.approx(kalman.log_likelihood(base.double(), ticks, values, observed).sum().item(), abs=1.0)
+
+
+def test_one_channel_informs_another_without_the_factors():
+    base = FactorBase(2, False, True, 1).requires_grad_(False)
+    base.weight.zero_()[1, 0] = 5.0
+    ticks, values = torch.ones(4000, 1, 3), torch.tensor([[3.0, 0.0]])
+    draws = kalman.smooth_draw(base, ticks, values, torch.tensor([[True, False]]))[1][:, 0, 1]
+    # Channel 0 is a state of variance 1 plus noise, and channel 1 loads on it with 5 * 0.3.
+    expected = 1.5 * 3.0 / (1 + np.exp(-3.0))
+    assert draws.mean().item() == pytest.approx(expected, abs=4 * draws.std().item() / 4000**0.5)
