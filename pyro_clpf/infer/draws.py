@@ -5,7 +5,8 @@ from __future__ import annotations
 import sys
 import traceback
 import warnings
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from ..data.timeaxis import TimeAxis
 from .queries import Queries
 from .weighting import check_finite
 
-_LOWEST_ESS = 5.0
+_LOWEST_ESS, _ENOUGH_DRAWS = 5.0, 40
 
 
 class LowESSWarning(UserWarning):
@@ -54,8 +55,40 @@ class Draws:
         return f"Draws({draws} draws, {series} series, {times} times, channels={self.channels})"
 
     def mean(self) -> Tensor:
-        """The mean over draws, `[B, Q, D]`."""
-        return self.values.mean(0)
+        """The mean over draws, `[B, Q, D]`. It warns if a few extreme draws decide it."""
+        mean = self.values.mean(0)
+        if stride := len(self.values) // _ENOUGH_DRAWS:
+            # Extreme draws do not reach the central 90% of a thinned sample, so its width gives the scale.
+            ordered = self.values[::stride].sort(0).values
+            low, high = ordered[len(ordered) // 20], ordered[-1 - len(ordered) // 20]
+            far = (high - low > 1e-12 * high.abs()) & (torch.maximum(mean - high, low - mean) > high - low)
+            if far.any():
+                series, _, channel = far.nonzero()[0].tolist()
+                warnings.warn(
+                    f"A few extreme draws decide {int(far.sum())} of the means, such as one of channel "
+                    f"{self.channels[channel]!r} in series {self.ids[series]!r}. Use quantile(0.5), or first "
+                    "clip the draws to the possible values.",
+                    stacklevel=_user_level(),
+                )
+        return mean
+
+    def clip(self, low: Any = None, high: Any = None) -> Draws:
+        """The same draws, with those beyond a limit moved onto it.
+
+        Args:
+            low: A number, a dict of numbers by channel, or None for no limit.
+            high: The same.
+        """
+        lows, highs = self._by_channel(low, -np.inf), self._by_channel(high, np.inf)
+        if not (lows <= highs).all():
+            raise ValueError(f"low is {low!r} and high is {high!r}. Pass numbers with low <= high.")
+        return replace(self, values=self.values.clamp(lows, highs))
+
+    def _by_channel(self, limit: Any, absent: float) -> Tensor:
+        given = limit if isinstance(limit, Mapping) else dict.fromkeys(self.channels, limit)
+        if unknown := [name for name in given if name not in self.channels]:
+            raise ValueError(f"There is no channel {unknown[0]!r}. Choose among {self.channels}.")
+        return self.values.new_tensor([absent if given.get(name) is None else given[name] for name in self.channels])
 
     def quantile(self, q: Any) -> Tensor:
         """A quantile `[B, Q, D]`, or `[len(q), B, Q, D]` for several."""

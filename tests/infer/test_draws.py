@@ -1,0 +1,37 @@
+import numpy as np
+import pytest
+import torch
+
+from pyro_clpf import Draws
+from pyro_clpf.data.timeaxis import TimeAxis
+
+
+def normal_draws():
+    """The second series is shorter, and so has padding."""
+    values, times = torch.randn(100, 2, 500, 2, dtype=torch.float64), torch.arange(500.0).expand(2, -1)
+    values[:, 1, 400:] = torch.nan
+    return Draws(values, times, np.array([500, 400]), ["a", "b"], ["x", "y"], TimeAxis(), torch.ones(2, 500))
+
+
+@pytest.mark.parametrize(("draw", "extreme"), [(0, 1e4), (99, -1e4)])
+def test_a_mean_that_one_draw_decides_gets_a_warning(draw, extreme):
+    draws = normal_draws()
+    draws.values[:, 0, 0] = 0.1  # a constant, whose mean differs from it by rounding
+    draws.values[:, 0, 1:] = draws.values[:, 0, 1:].exp()  # skew alone is no cause
+    np.testing.assert_allclose(draws.mean(), draws.values.numpy().mean(0), atol=1e-12)
+    draws.values[draw, 1, 7, 1] = extreme
+    with pytest.warns(UserWarning, match="decide 1 of the means.*'y' in series 'b'") as caught:
+        assert draws.mean()[1, 7, 1].item() == pytest.approx(extreme / 100, abs=0.5)
+    assert caught[0].filename == __file__
+    assert abs(draws.clip(-5, 5).mean()[1, 7, 1]) < 0.5
+
+
+def test_clip_takes_limits_for_all_channels_or_by_name():
+    draws = normal_draws()
+    before = draws.values.numpy().copy()
+    np.testing.assert_array_equal(draws.clip(0).values, np.maximum(before, 0))
+    np.testing.assert_array_equal(draws.clip({"y": -1}, 0.5).values, before.clip([-np.inf, -1], 0.5))
+    np.testing.assert_array_equal(draws.values, before)
+    for limits, message in [((1, 0), "low <= high"), ((np.nan,), "low <= high"), (({"z": 0},), "no channel 'z'")]:
+        with pytest.raises(ValueError, match=message):
+            draws.clip(*limits)
