@@ -32,11 +32,17 @@ def task(panel: Panel) -> tuple[Panel, Panel]:
     )
 
 
-def forecast_scores(clpf: pyro_clpf.CLPF, panel: Panel) -> dict:
+def forecast_scores(models: list[pyro_clpf.CLPF], panel: Panel) -> dict:
+    """Of the models' pooled draws, which are `DRAWS` in all."""
     past, targets = task(panel)
-    draws = pyro_clpf.predict(clpf, past, targets.times, num_samples=DRAWS, num_particles=64, seed=0)
+    first, *others = (
+        pyro_clpf.predict(clpf, past, targets.times, num_samples=DRAWS // len(models), num_particles=64, seed=seed)
+        for seed, clpf in enumerate(models)
+    )
+    draws = first.pool(*others)
     return {
         "mse": mean_over_series((draws.mean() - targets.values).square()),
+        "clipped": mean_over_series((draws.clip(-5, 5).mean() - targets.values).square()),
         "crps": mean_over_series(pyro_clpf.crps(draws, targets)),
         "coverage": covered(draws, targets),
         "targets": targets.num_values,

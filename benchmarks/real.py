@@ -20,22 +20,23 @@ from pyro_clpf.datasets import poisson_resample
 
 from . import icu, readers
 from .common import covered, log_likelihood, mean_over_series, nll, record, train
-from .tables import REAL_MODELS as MODELS
+from .tables import LATENT_FREE, LONGER, MODELS, QUIET
 from .vrnn import VRNN
 from .yardstick import gaussian_process
 
-# Options of the model, and the seconds and settings of each call of fit, chosen on validation data.
-Rounds = list[tuple[float, dict]]
-TUNED: dict[str, tuple[dict, Rounds]] = {
-    "beijing": ({"periods": 30 / 7, "latent_dim": 8}, [(840, {"batch_size": 32})]),
-    "hopper": ({}, [(600, {})]),
-    "ptb": ({"latent_dim": 4, "ages": False, "base": "matern32", "level": "drifting"}, [(240, {})]),
-    "ptb125": ({"latent_dim": 4, "ages": False}, [(120, {})]),
-    "physionet": (
-        {"factors": 16, "level": "drifting", "latent_dim": 8},
-        [(720, {"learning_rate": 0.01}), (780, {"learning_rate": 0.005, "batch_size": 48})],
-    ),
+# Options of the model and seconds of training, chosen on validation data.
+TUNED: dict[str, tuple[dict, float]] = {
+    "beijing": ({"periods": 30 / 7, "latent_dim": 8}, 840),
+    "hopper": ({}, 600),
+    "ptb": ({"latent_dim": 4, "ages": False, "base": "matern32", "level": "drifting"}, 240),
+    "ptb125": ({"latent_dim": 4, "ages": False}, 120),
 }
+# The tuned ICU forecast pools these two.
+ICU_PARTS: dict[str, tuple[dict, float]] = {
+    LONGER: ({}, 720),
+    LATENT_FREE: ({"factors": 8, "level": "drifting", "latent_dim": 0, "drift": "none", "diffusion": "none"}, 240),
+}
+FIT = {"beijing/tuned": {"batch_size": 32}, f"physionet/{LATENT_FREE}": {"learning_rate": 0.01}}
 PTB_WINDOW = 20  # the tuned models train on pieces of this length
 SECONDS, VRNN_SECONDS, PRESET_SECONDS, GP_SECONDS = 240, 600, 360, 30
 TEST_SERIES, NOISY_SERIES, SLOW_TEST_SERIES = 500, 60, 16
@@ -46,28 +47,28 @@ def read(name: str, folder: Path) -> Any:
     return getattr(readers, name)(folder)
 
 
-def built(name: str, model: str, panel: Panel) -> tuple[Any, Rounds]:
-    """A new model, and how to train it."""
+def built(name: str, model: str, panel: Panel) -> tuple[Any, float, dict]:
+    """A new model, and the seconds and settings to train it with."""
     torch.manual_seed(0)
     if model == "vrnn":
-        return VRNN(panel, latent_dim=64, real=True), [(VRNN_SECONDS, {"batch_size": 25})]
+        return VRNN(panel, latent_dim=64, real=True), VRNN_SECONDS, {"batch_size": 25}
     if model in pyro_clpf.PRESETS:
         clpf = CLPF.from_preset(model, panel, size="real", start=0, flow_tolerance=1e-3, seed=0)
-        return clpf, [(PRESET_SECONDS, {"batch_size": 6})]
+        return clpf, PRESET_SECONDS, {"batch_size": 6}
     if model == "gaussian process":
-        return gaussian_process(panel), [(GP_SECONDS, {"num_particles": 1})]
-    options, rounds = TUNED[name] if model == "tuned" else ({}, [(SECONDS / (2 if "ptb" in name else 1), {})])
-    return CLPF.from_data(panel, seed=0, **options), rounds
+        return gaussian_process(panel), GP_SECONDS, {"num_particles": 1}
+    if model == "default":
+        return CLPF.from_data(panel, seed=0), SECONDS / (2 if name.startswith("ptb") else 1), {}
+    options, seconds = ICU_PARTS[model] if name == "physionet" else TUNED[name]
+    return CLPF.from_data(panel, seed=0, **options), seconds, FIT.get(f"{name}/{model}", {})
 
 
 def fitted(name: str, model: str, data: Any, validation: Panel) -> tuple[Any, dict]:
     """The trained model and the effort, which includes the warm start."""
-    began, budget, steps = time.monotonic(), 0.0, 0
-    own, rounds = built(name, model, data(0) if callable(data) else data)
+    began = time.monotonic()
+    own, seconds, settings = built(name, model, data(0) if callable(data) else data)
     validation = validation[:2] if model in pyro_clpf.PRESETS else validation
-    for seconds, settings in rounds:
-        budget += seconds
-        steps += train(own, data, validation, budget - (time.monotonic() - began), **settings)["steps"]
+    steps = train(own, data, validation, seconds - (time.monotonic() - began), **settings)["steps"]
     return own, {"steps": steps, "seconds": round(time.monotonic() - began)}
 
 
@@ -89,8 +90,8 @@ def resampled(name: str, model: str, folder: Path) -> dict:
         return {**errors(test.values.roll(1, 1), test), "series": len(test)}
 
     def data(epoch: int) -> Panel:
-        panel = resample(regular, noise=0.01, seed=epoch)
-        return panel.windows(PTB_WINDOW) if model == "tuned" and name.startswith("ptb") else panel
+        panel = resample(regular, noise=0.001 if model == QUIET else 0.01, seed=epoch)
+        return panel.windows(PTB_WINDOW) if model in ("tuned", QUIET) and name.startswith("ptb") else panel
 
     trained, row = fitted(name, model, data, validation)
     test = test[:: len(test) // SLOW_TEST_SERIES][:SLOW_TEST_SERIES] if model in pyro_clpf.PRESETS else test
@@ -110,23 +111,30 @@ def resampled(name: str, model: str, folder: Path) -> dict:
     return {**row, **errors(draws.mean(), test), "coverage": covered(draws, test), "series": len(test)}
 
 
+@functools.cache
+def fitted_on_stays(model: str, folder: Path) -> tuple[CLPF, dict]:
+    data, validation, _ = read("physionet", folder)
+    return fitted("physionet", model, data, validation[:200])
+
+
 def physionet(model: str, folder: Path) -> dict:
-    data, validation, test = read("physionet", folder)
+    test = read("physionet", folder)[2]
     if model == "last value":
         return icu.last_value_scores(test)
-    clpf, row = fitted("physionet", model, data, validation[:200])
-    return {**row, **icu.forecast_scores(clpf, test)}
+    parts = [fitted_on_stays(part, folder) for part in (ICU_PARTS if model == "tuned" else [model])]
+    effort = {name: sum(row[name] for _, row in parts) for name in ("steps", "seconds")}
+    return {**effort, **icu.forecast_scores([clpf for clpf, _ in parts], test)}
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--data", nargs="+", default=list(TUNED), choices=list(TUNED))
-    parser.add_argument("--models", nargs="+", default=MODELS, choices=MODELS)
+    parser.add_argument("--data", nargs="+", default=list(MODELS), choices=list(MODELS))
+    parser.add_argument("--models", nargs="+", choices=sorted({model for own in MODELS.values() for model in own}))
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     for name in arguments.data:
-        for model in arguments.models:
-            if name in ("beijing", "hopper") or model in MODELS[:4]:
+        for model in MODELS[name]:
+            if arguments.models is None or model in arguments.models:
                 measure = physionet if name == "physionet" else functools.partial(resampled, name)
                 record("real", f"{name}/{model}", functools.partial(measure, model, arguments.folder))

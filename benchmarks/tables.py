@@ -32,7 +32,15 @@ REAL_DATA = {
     "ptb": ("PTB, 1000 Hz", 4),
     "ptb125": ("PTB, 125 Hz", 4),
 }
-REAL_MODELS = ["last value", "gaussian process", "default", "tuned", "vrnn", "clpf-anode", "clpf-ires"]
+QUIET, LONGER, LATENT_FREE = "tuned, noise 0.001", "default, longer", "factors, no latent state"
+_EVERYWHERE, _PAPERS = ["last value", "gaussian process", "default", "tuned"], ["vrnn", "clpf-anode", "clpf-ires"]
+MODELS = {
+    "beijing": _EVERYWHERE + _PAPERS,
+    "hopper": _EVERYWHERE + _PAPERS,
+    "ptb": [*_EVERYWHERE, QUIET],
+    "ptb125": _EVERYWHERE,
+    "physionet": [*_EVERYWHERE[:3], LONGER, LATENT_FREE, "tuned"],
+}
 SPEED = [
     ("step", "time", "One `svi.step` over the torchsde baseline", "0.6"),
     ("growth", "longer_time", "A step on 10 times the observations: time", "12"),
@@ -88,7 +96,7 @@ def comparison() -> str:
 
 def real_rows(name: str) -> list[tuple[str, dict]]:
     results = read_results("real")
-    return [(model, results[f"{name}/{model}"]) for model in REAL_MODELS if f"{name}/{model}" in results]
+    return [(model, results[f"{name}/{model}"]) for model in MODELS[name] if f"{name}/{model}" in results]
 
 
 def real() -> str:
@@ -106,10 +114,10 @@ def real() -> str:
 
 def icu() -> str:
     rows = [
-        [model, *(figure(own.get(column)) for column in ("mse", "crps", "coverage")), effort(own)]
+        [model, *(figure(own.get(column)) for column in ("mse", "clipped", "crps", "coverage")), effort(own)]
         for model, own in real_rows("physionet")
     ]
-    return table("Model|MSE|CRPS|90% coverage|Training", rows)
+    return table("Model|MSE|With draws clipped|CRPS|90% coverage|Training", rows)
 
 
 def calibration() -> str:

@@ -84,6 +84,18 @@ class Draws:
             raise ValueError(f"low is {low!r} and high is {high!r}. Pass numbers with low <= high.")
         return replace(self, values=self.values.clamp(lows, highs))
 
+    def pool(self, *others: Draws) -> Draws:
+        """These draws and those of other models for the same series and times: a mixture, weighted by their counts."""
+        parts = (self, *others)
+        for other in others:
+            labels = (other.ids, other.channels, other.axis.kind) == (self.ids, self.channels, self.axis.kind)
+            if not (labels and np.array_equal(other.lengths, self.lengths) and torch.equal(other.times, self.times)):
+                raise ValueError("The draws differ in ids, channels or times. Give each model the same query.")
+        values = torch.cat([part.values for part in parts])
+        # A part's weights are scaled by its share of the draws, and the ESS is one over all squared weights' sum.
+        squares = torch.stack([(len(part.values) / len(values)) ** 2 / part.ess for part in parts])
+        return replace(self, values=values, ess=squares.sum(0).reciprocal())
+
     def _by_channel(self, limit: Any, absent: float) -> Tensor:
         given = limit if isinstance(limit, Mapping) else dict.fromkeys(self.channels, limit)
         if unknown := [name for name in given if name not in self.channels]:

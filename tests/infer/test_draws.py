@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -35,3 +37,17 @@ def test_clip_takes_limits_for_all_channels_or_by_name():
     for limits, message in [((1, 0), "low <= high"), ((np.nan,), "low <= high"), (({"z": 0},), "no channel 'z'")]:
         with pytest.raises(ValueError, match=message):
             draws.clip(*limits)
+
+
+def test_pooled_draws_are_a_mixture():
+    first, second = normal_draws(), normal_draws()
+    first, second = (
+        replace(first, ess=4 * first.ess),
+        replace(second, values=second.values[:50] + 1, ess=3 * second.ess),
+    )
+    pooled, weights = first.pool(second), np.r_[np.full(4, 2 / 3 / 4), np.full(3, 1 / 3 / 3)]
+    np.testing.assert_allclose(pooled.mean(), (2 * first.mean() + second.mean()) / 3, atol=1e-12)
+    np.testing.assert_allclose(pooled.ess, 1 / (weights**2).sum(), rtol=1e-6)
+    for change in ({"ids": ["b", "a"]}, {"channels": ["y", "x"]}, {"times": first.times + 1}):
+        with pytest.raises(ValueError, match="same query"):
+            first.pool(replace(second, **change))
