@@ -16,6 +16,7 @@ def main(folder, stays=600, max_steps=200, output="output/icu_forecast.png"):
     if not files:
         raise SystemExit(f"{folder} has no stay files. Get them from physionet.org/content/challenge-2012.")
     rows = pd.concat({file.stem: pd.read_csv(file) for file in files}, names=["stay", None])
+    rows.loc[(rows.Parameter == "Temp") & (rows.Value < 25), "Value"] = -1  # typing errors, such as 3.6 °C
     # Times such as 47:30 become durations. A zero is a disconnected sensor, and -1 is unknown.
     names = {"id": "stay", "time": "Time", "channel": "Parameter", "values": "Value"}
     panel = Panel.from_frame(rows, **names, channels=VITALS, na_values=[-1, 0], duplicates="mean")

@@ -61,7 +61,9 @@ class Draws:
             # Extreme draws do not reach the central 90% of a thinned sample, so its width gives the scale.
             ordered = self.values[::stride].sort(0).values
             low, high = ordered[len(ordered) // 20], ordered[-1 - len(ordered) // 20]
-            far = (high - low > 1e-12 * high.abs()) & (torch.maximum(mean - high, low - mean) > high - low)
+            # A shift must also matter beside the channel's variation over series and times.
+            scale = high - low + (high - high.nanmean((0, 1))).abs().nanmean((0, 1))
+            far = (scale > 1e-12 * high.abs()) & (torch.maximum(mean - high, low - mean) > scale)
             if far.any():
                 series, _, channel = far.nonzero()[0].tolist()
                 warnings.warn(

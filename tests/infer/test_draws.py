@@ -18,7 +18,8 @@ def normal_draws():
 @pytest.mark.parametrize(("draw", "extreme"), [(0, 1e4), (99, -1e4)])
 def test_a_mean_that_one_draw_decides_gets_a_warning(draw, extreme):
     draws = normal_draws()
-    draws.values[:, 0, 0] = 0.1  # a constant, whose mean differs from it by rounding
+    draws.values[:, 0, 0] *= 1e-5
+    draws.values[1, 0, 0] = 1.0  # far from its fellow draws, but ordinary for the channel
     draws.values[:, 0, 1:] = draws.values[:, 0, 1:].exp()  # skew alone is no cause
     np.testing.assert_allclose(draws.mean(), draws.values.numpy().mean(0), atol=1e-12)
     draws.values[draw, 1, 7, 1] = extreme
@@ -51,3 +52,9 @@ def test_pooled_draws_are_a_mixture():
     for change in ({"ids": ["b", "a"]}, {"channels": ["y", "x"]}, {"times": first.times + 1}):
         with pytest.raises(ValueError, match="same query"):
             first.pool(replace(second, **change))
+
+
+def test_rounding_error_in_a_constant_mean_gets_no_warning():
+    constants = torch.rand(1, 1, 1, 50, dtype=torch.float64).repeat(100, 1, 1, 1)
+    mean = replace(normal_draws(), values=constants, channels=list(map(str, range(50)))).mean()
+    assert 0 < (mean - constants[0]).abs().max() < 1e-14
