@@ -24,7 +24,7 @@ FORMS = {
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252")},
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "tab": CLEAN.replace(",", "\t"),
     "whitespace": "  " + CLEAN.replace(",,", ",.,").replace(",\n", ",NA\n").replace(",", "   "),
     "decimal comma": EUROPEAN,
@@ -68,7 +68,7 @@ def test_every_form_gives_the_same_panel(form):
         ("id,t,a\nZoë Müller-Ødegård,0,1\n".encode() + b"\xe9,0,1\n", "not valid utf-8"),
         ("id,t,a\n", "empty"),
         ("", "empty"),
-        (gzip.compress(CLEAN.encode())[:-9], "damaged"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "damaged"),
     ],
 )
 def test_doubt_is_an_error(content, message):
