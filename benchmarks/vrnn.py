@@ -9,12 +9,12 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
+from pyro_clpf.infer.optimiser import Optimiser
+from pyro_clpf.infer.particles import resample
 from torch import Tensor, nn
 from torch.distributions import Normal
 
 from pyro_clpf import Panel
-from pyro_clpf.infer.optimiser import Optimiser
-from pyro_clpf.infer.particles import resample
 from pyro_clpf.networks import MLP, join, soft_clamp
 
 

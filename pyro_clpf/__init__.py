@@ -5,17 +5,17 @@ from .checks import coverage, crps, pit, plot_calibration, score, to_arviz
 from .clpf import CLPF
 from .data.files import read_csv
 from .data.panel import Panel
-from .infer.draws import Draws, LowESSWarning
-from .infer.history import History
-from .infer.likelihood import check_step, log_likelihood
-from .infer.objective import IWAE
-from .infer.online import Filter
-from .infer.prediction import predict, predict_next, predict_states
-from .infer.sampling import PriorSDE, sample
-from .infer.training import fit
+from .prediction.draws import Draws, LowESSWarning
+from .prediction.likelihood import check_step, log_likelihood
+from .prediction.online import Filter
+from .prediction.posterior import predict, predict_next, predict_states
+from .prediction.prior import PriorSDE, sample
 from .presets import PRESETS
 from .sizes import limits
 from .storage import load, save
+from .training.fit import fit
+from .training.history import History
+from .training.objective import IWAE
 from .version import __version__
 
 __all__ = [

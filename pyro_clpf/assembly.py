@@ -8,7 +8,6 @@ import torch
 from torch import nn
 
 from .config import CUSTOM, Config, Options
-from .inputs import ROW_FEATURES
 from .latent.bridge import BridgeEncoder
 from .latent.encoders import Encoder, GlobalEncoder, InitialEncoder, NoEncoder, PiecewiseEncoder
 from .latent.sde import Diffusion, LatentProcess, NeuralDrift, NoDrift, UserDrift, default_diffusion
@@ -21,6 +20,7 @@ from .observation.flows.channelwise import AnchoredFlow, ChannelwiseFlow
 from .observation.flows.flow import Flow, UserFlow
 from .observation.flows.independent import GaussianDecoder
 from .observation.flows.residual import ResidualFlow
+from .preparation import ROW_FEATURES
 
 
 def _setting_dim(config: Config) -> int:

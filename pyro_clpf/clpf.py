@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
+import weakref
 from typing import Any
 
 import numpy as np
 import pyro
 from torch import Tensor, nn
 
-from . import anchoring, assembly, initialisation, inputs
+from . import assembly, preparation
 from .config import CUSTOM, Config
 from .data.panel import Panel
 from .latent.batch import Batch, take
@@ -18,6 +19,7 @@ from .observation.distribution import BaseSeries, FlowTransform, ObservedSeries,
 from .presets import preset_options
 from .randomness import seeded
 from .registration import Registration
+from .start import anchors, configure
 
 
 class CLPF(nn.Module):
@@ -63,16 +65,16 @@ class CLPF(nn.Module):
                 each series' first time stamp). Also `ages=False`, which hides the time since the start from the
                 networks, so that a model trained on windows suits series of any length.
         """
-        inputs.require_panel(panel)
+        preparation.require_panel(panel)
         modules = {name: options[name] for name in ("drift", "flow") if callable(options.get(name))}
-        config, base = initialisation.configure(panel, {**options, **dict.fromkeys(modules, CUSTOM)})
+        config, base = configure.configure(panel, {**options, **dict.fromkeys(modules, CUSTOM)})
         with seeded(seed):
             clpf = cls(config, **modules)
             clpf.check(panel)
             if config.options.anchored:
-                anchoring.anchor(clpf.process, clpf.encoder, clpf.decoder, config, panel)
+                anchors.anchor(clpf.process, clpf.encoder, clpf.decoder, config, panel)
             else:
-                initialisation.start_at(clpf.decoder, config, base)
+                configure.start_at(clpf.decoder, config, base)
         clpf.open_options = tuple(name for name in vars(config.options) if options.get(name) is None)
         return clpf
 
@@ -144,24 +146,26 @@ class CLPF(nn.Module):
 
     def check(self, panel: Panel) -> np.ndarray:
         """Refuse a panel that does not suit the model, and return each series' number of solver steps."""
-        steps = inputs.series_steps(self.config, panel)
+        steps = preparation.series_steps(self.config, panel)
         if self.decoder.flow.mixes:
-            inputs.check_whole_rows(panel)
+            preparation.check_whole_rows(panel)
+        panel.checked_for = weakref.ref(self.config)
         return steps
 
     def prepare(self, panel: Panel, context: Any = None) -> Batch:
         """The panel's grid and tensors. They are built once, and kept with the panel."""
-        inputs.require_panel(panel)
+        preparation.require_panel(panel)
         signature = (self.config, self.like.dtype, self.like.device)
         if panel.cache.get("signature") != signature:
-            self.check(panel)
-            panel.cache.update(batch=inputs.make_batch(self.config, panel, self.like)[0], signature=signature)
-        return inputs.with_context(self.config, panel.cache["batch"], context)
+            if panel.checked_for is None or panel.checked_for() is not self.config:
+                self.check(panel)
+            panel.cache.update(batch=preparation.make_batch(self.config, panel, self.like)[0], signature=signature)
+        return preparation.with_context(self.config, panel.cache["batch"], context)
 
     def units(self, panel: Panel | None = None) -> Units:
         """The scaling between the panel's columns, by default in training order, and the model's channels."""
-        order = np.arange(len(self.channels)) if panel is None else inputs.channel_order(self.config, panel)
-        return inputs.make_units(self.config, order, self.like)
+        order = np.arange(len(self.channels)) if panel is None else preparation.channel_order(self.config, panel)
+        return preparation.make_units(self.config, order, self.like)
 
     @property
     def max_step(self) -> float:

@@ -4,8 +4,8 @@ import pytest
 import torch
 
 import pyro_clpf
-from pyro_clpf.infer.run import Run
-from pyro_clpf.infer.training import _without_validation
+from pyro_clpf.training.fit import _without_validation
+from pyro_clpf.training.loop import Plan, Run
 from tests.helpers import ragged, small
 
 PANEL = ragged(covariates={"age": [1, 2, 3, 4, 5]})
@@ -18,10 +18,10 @@ FAMILIES = [{}, {"anchored": True}, {"factors": 2, "level": "drifting"}]
 def test_a_step_stays_on_the_device_and_never_reads_from_it(options):
     """Meta tensors hold no data, so reading one fails, and so does mixing one with a host tensor."""
     clpf = small(PANEL, **options).float().to("meta")
-    run = Run(clpf, PANEL, None, None, None, 4, 3, 0.01, 0, None)
+    run = Run(clpf, Plan(train=PANEL, batch_size=4, num_particles=3, learning_rate=0.01, seed=0))
     with _without_validation():
         run.step(0, 0.01)
-    assert run.pending[0][0].device.type == "meta"
+    assert run.pending[0].loss.device.type == "meta"
 
 
 def exercise(clpf):

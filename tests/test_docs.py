@@ -1,5 +1,6 @@
 """The code on each page runs from top to bottom. Training is cut to a few steps."""
 
+import pkgutil
 import re
 from pathlib import Path
 
@@ -29,6 +30,19 @@ def test_the_reference_has_every_public_name():
     reference = (ROOT / "docs/api.md").read_text("utf-8")
     others = {"PRESETS", "__version__", "checks", "datasets", "limits"}
     assert {name for name in pyro_clpf.__all__ if f"::: pyro_clpf.{name}\n" not in reference} == others
+
+
+def test_public_names_and_documented_paths_import():
+    paths = re.findall(r"^::: (\S+)", (ROOT / "docs/api.md").read_text("utf-8"), re.MULTILINE)
+    assert len(paths) > 30
+    for path in [*paths, *(f"pyro_clpf.{name}" for name in pyro_clpf.__all__)]:
+        assert pkgutil.resolve_name(path) is not None
+
+
+def test_the_files_that_the_docs_name_exist():
+    for page in ("model", "architecture"):
+        names = re.findall(r"`([\w/]+(?:\.py|\.cpp|\.h|/))`", (ROOT / f"docs/{page}.md").read_text("utf-8"))
+        assert names and not [n for n in names if not ((ROOT / "pyro_clpf" / n).exists() or (ROOT / n).exists())]
 
 
 def test_the_tables_show_the_recorded_results():

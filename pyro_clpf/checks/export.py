@@ -10,9 +10,9 @@ import torch
 
 from ..clpf import CLPF
 from ..data.panel import Panel
-from ..infer.drawing import optional
-from ..infer.prediction import predict_next, replicate
-from ..infer.sampling import sample
+from ..prediction.forecast_plot import optional
+from ..prediction.posterior import predict_next, replicate
+from ..prediction.prior import sample
 from ..randomness import seeded
 
 

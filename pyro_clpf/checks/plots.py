@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..infer.drawing import literal, optional
-from ..infer.draws import Draws
+from ..prediction.draws import Draws
+from ..prediction.forecast_plot import literal, optional
 from .scores import pit, score
 
 

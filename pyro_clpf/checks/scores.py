@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..data.panel import Panel
-from ..infer.draws import Draws
+from ..prediction.draws import Draws
 from ..randomness import seeded
 
 

@@ -45,6 +45,9 @@ class Panel:
         (2, 3, (2, 2, 1))
     """
 
+    checked_for: Any = None
+    """A weak reference to the configuration that these series were last found to suit."""
+
     def __init__(
         self, times: Any, values: Any, *, ids: Any = None, channels: Any = None, covariates: Any = None
     ) -> None:
@@ -119,7 +122,7 @@ class Panel:
         return f"Panel({len(self)} series, {self.num_observations} observations, channels={self.channels})"
 
     def __getstate__(self) -> dict[str, Any]:
-        derived = ("times", "values", "cache", "first_rows")
+        derived = ("times", "values", "cache", "first_rows", "checked_for")
         return {name: value for name, value in vars(self).items() if name not in derived}
 
     def __getitem__(self, index: Any) -> Panel:
@@ -138,6 +141,7 @@ class Panel:
             flat_times=self.flat_times[rows],
             flat_values=self.flat_values[rows],
             lengths=lengths,
+            checked_for=self.checked_for,
             ids=[self.ids[i] for i in chosen],
             covariate_columns={name: column[chosen] for name, column in self.covariate_columns.items()},
         )

@@ -137,12 +137,12 @@ class PosteriorPath(PathDistribution):
         settings, inputs = batch.setting(batch.node_time).unbind(-2), encoder.step_inputs(batch).unbind(-2)
         phi, states, drifts, diffusions = self.phi, [first], [], []
         for k, entry in enumerate(given.unbind(-2)):
-            state, length = states[-1], batch.steps[:, k, None]
-            phi = torch.where(batch.fresh[:, k, None], encoder.advance(phi, state, inputs[k]), phi)
-            drift, diffusion = encoder.propose(self.process, state, settings[k], length, inputs[k], phi)
-            states.append(state + drift * length + diffusion * length.sqrt() * entry if path is None else entry)
-            drifts.append(drift)
-            diffusions.append(diffusion.expand_as(drift))
+            length, fresh = batch.steps[:, k, None], batch.fresh[:, k, None]
+            step = encoder.step(self.process, states[-1], phi, settings[k], length, inputs[k], fresh, entry)
+            phi = step.phi
+            states.append(step.state if path is None else entry)
+            drifts.append(step.drift)
+            diffusions.append(step.diffusion.expand_as(step.drift))
         return torch.stack(states, -2), torch.stack(drifts, -2), torch.stack(diffusions, -2)
 
     def log_prob(self, value: Tensor) -> Tensor:

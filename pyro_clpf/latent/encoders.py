@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor, nn
 
@@ -10,6 +12,15 @@ from .batch import Batch, take
 from .sde import LatentProcess
 
 _WIDEST_RAW_ROW = 32
+
+
+class Step(NamedTuple):
+    """One step of the guide: the state and φ after it, and the drift and diffusion that it took."""
+
+    state: Tensor
+    phi: Tensor
+    drift: Tensor
+    diffusion: Tensor
 
 
 class Encoder(nn.Module):
@@ -72,6 +83,24 @@ class DriftEncoder(Encoder):
         """The drift and the diffusion of a step of `length`."""
         assert process.diffusion is not None
         return self.drift(process, state, setting, inputs, phi), process.diffusion(state, setting)
+
+    def step(
+        self,
+        process: LatentProcess,
+        state: Tensor,
+        phi: Tensor,
+        setting: Tensor,
+        length: Tensor,
+        inputs: Tensor,
+        fresh: Tensor | bool,
+        noise: Tensor,
+    ) -> Step:
+        """One Euler–Maruyama step from standard normal `noise`. φ advances where a segment is `fresh`."""
+        if fresh is not False:
+            advanced = self.advance(phi, state, inputs)
+            phi = advanced if fresh is True else torch.where(fresh, advanced, phi)
+        drift, diffusion = self.propose(process, state, setting, length, inputs, phi)
+        return Step(state + drift * length + diffusion * length.sqrt() * noise, phi, drift, diffusion)
 
 
 class PiecewiseEncoder(DriftEncoder):

@@ -99,6 +99,16 @@ class LatentProcess(nn.Module):
             return moved
         return moved + self.diffusion(state, setting) * length.sqrt() * noise
 
+    def log_ratio(
+        self, state: Tensor, setting: Tensor, length: Tensor, drift: Tensor, diffusion: Tensor, noise: Tensor
+    ) -> Tensor:
+        """Girsanov's log weight of one step that another `drift` and `diffusion` took with `noise`."""
+        assert self.diffusion is not None
+        own = self.diffusion(state, setting)
+        u, shrink = (drift - self.step_drift(state, setting, length)) / own * length.sqrt(), diffusion / own
+        excess = u + (shrink - 1) * noise  # the prior's standardised residual, less the other's
+        return -(excess * (excess / 2 + noise) - shrink.log()).sum(-1)
+
     def solve(self, first: Tensor, batch: Batch, noise: Tensor) -> Tensor:
         """The prior's state at every node, `[..., B, L + 1, M]`, from `noise` `[..., B, L, M]`."""
         settings, states = batch.setting(batch.node_time).unbind(-2), [first]

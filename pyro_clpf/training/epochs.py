@@ -9,11 +9,11 @@ import numpy as np
 from ..clpf import CLPF
 from ..data.batching import shuffled_batches, split_uneven
 from ..data.panel import Panel
-from ..inputs import channel_order
+from ..preparation import channel_order
 from ..randomness import derive_seed
 
 
-class Feed:
+class Epochs:
     """Passes over the training data.
 
     Attributes:

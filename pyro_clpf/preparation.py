@@ -155,14 +155,14 @@ def make_batch(config: Config, panel: Panel, like: Tensor, memory: Memory | None
     """The panel in the dtype and on the device of `like`. With `memory`, it continues earlier rows."""
     timing = config.timing
     if memory is None:
-        steps = series_steps(config, panel)
-        check_values("Work on batches", series=len(panel), steps=steps.max(), inputs=config.options.hidden_dim)
         starts, shape = series_starts(config, panel), (len(panel), len(config.channels))
         memory = Memory(starts, starts, np.zeros(shape), np.full(shape, np.nan))
     times, values = panel.padded()
     values = standardised(config, panel, values)
-    grid = build_grid(timing, times, memory.starts, memory.time)
-    gaps = np.diff(times, prepend=memory.time[:, None]) / timing.unit
+    gaps = np.diff(times, prepend=memory.time[:, None])
+    steps = timing.step_counts(gaps).sum(1).max()
+    check_values("Work on batches", series=len(panel), steps=steps, inputs=config.options.hidden_dim)
+    grid, gaps = build_grid(timing, times, memory.starts, memory.time), gaps / timing.unit
     rows, memory = _row_features(config, times, values, gaps, memory)
     node_time = timing.features(grid.elapsed, grid.starts)
     arrays = {

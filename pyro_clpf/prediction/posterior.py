@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..chunking import Load, forecast_load, in_chunks, posterior_load
 from ..clpf import CLPF
 from ..data.arrays import pad_times
 from ..data.panel import Panel
@@ -16,11 +17,11 @@ from ..latent.batch import Batch, take
 from ..observation import kalman
 from ..randomness import resolve_seed, seeded
 from ..sizes import check_counts, check_values
+from ..training.importance import check_finite, weighted_paths
 from .draws import Draws, collect
-from .filling import Track, fill
 from .particles import ParticleFilter, pick, resample
 from .queries import Queries
-from .weighting import check_finite, in_chunks, weighted_paths
+from .tracks import Track, fill
 
 _SMOOTHING_FILTERS, _SMOOTHING_PARTICLES, _FORECAST_PARTICLES = 32, 64, 256
 
@@ -34,12 +35,6 @@ def _distinct(ancestors: Tensor, count: int) -> Tensor:
     """The effective number of distinct ancestors `[K', G, B, n]` among `count` particles: `[B, n]`."""
     shares = ancestors.new_zeros(count, *ancestors.shape[1:]).scatter_add(0, ancestors, torch.ones_like(ancestors))
     return (ancestors.shape[0] * ancestors.shape[1]) ** 2 / shares.square().sum((0, 1)).double()
-
-
-def _load(clpf: CLPF, draws: int, particles: int, smooths: bool = False) -> int:
-    """The working memory, in weighted paths. A filter's particle keeps little more than its states."""
-    base = clpf.decoder.base
-    return max(draws * max(base.states, smooths * base.coupled // 4), particles // (2 if clpf.encoder.causal else 1))
 
 
 def _posterior_paths(
@@ -83,7 +78,7 @@ def _predict(
         num_particles=1 if count is None else count,
         num_filters=1 if filters is None else filters,
     )
-    clpf.check(panel)
+    steps = clpf.check(panel)
     names = [f"z{m}" for m in range(clpf.process.dim)] if latent else panel.channels
     queries = Queries.read(clpf.config, panel.axis, times, panel.ids, draws, len(names))
     last = panel.flat_times[panel.first_rows + panel.lengths - 1]
@@ -95,11 +90,12 @@ def _predict(
     count = count if clpf.process.dim else min(count, 8)  # without a latent state, all particles are alike
     values = clpf.like.new_empty(draws, *queries.times.shape, len(names), dtype=torch.float64)
     ess = values.new_empty(queries.times.shape)
-    # A pure forecast keeps only the latent states of the past, which take little room beside many channels.
-    states_only = (clpf.encoder.causal or clpf.process.dim == 0) and not looks_back
-    load = _load(clpf, draws, count * filters, smooths=not states_only)
-    share = min(1.0, (1 + clpf.process.dim) / (2 * len(clpf.channels))) if states_only else 1.0
-    for index, part, own in in_chunks(clpf, panel, context, load, beyond + queries.times.shape[1], share):
+    extra = beyond + queries.times.shape[1]
+    if (clpf.encoder.causal or clpf.process.dim == 0) and not looks_back:
+        load = forecast_load(clpf, draws, count * filters, extra)
+    else:
+        load = posterior_load(clpf, draws, count * filters, extra, smooths=True)
+    for index, part, own in in_chunks(clpf, panel, steps, context, load):
         batch, asked = clpf.prepare(part, own), queries.times[index]
         nodes, distinct, state = _posterior_paths(clpf, part, own, draws, count, filters, last=not looks_back)
         track = Track.on_grid(nodes, batch)
@@ -189,14 +185,14 @@ def predict_next(
     and at least 128). The other arguments are those of `predict`.
     """
     check_counts(num_samples=num_samples, num_particles=1 if num_particles is None else num_particles)
-    clpf.check(panel)
+    steps = clpf.check(panel)
     shape = (num_samples, len(panel), int(panel.lengths.max()), len(panel.channels))
     check_values("Ask for fewer at a time", **dict(zip(("draws", "series", "times", "channels"), shape, strict=True)))
     values, units = clpf.like.new_zeros(shape, dtype=torch.float64), clpf.units(panel)
     ess, count = values.new_full(shape[1:3], num_samples), num_particles or max(128, num_samples)
     with seeded(seed, clpf.like.device):
         # No path is kept, so a long series takes little more room than a short one.
-        for index, part, own in in_chunks(clpf, panel, context, max(1, max(count, num_samples) // 2)):
+        for index, part, own in in_chunks(clpf, panel, steps, context, Load(max(1, max(count, num_samples) // 2))):
             batch = clpf.prepare(part, own)
             # The guide's first state has seen the first row, so that row is predicted from the prior.
             particles = ParticleFilter(clpf, batch, num_samples, guided=False)
@@ -218,7 +214,9 @@ def replicate(clpf: CLPF, panel: Panel, draws: int, context: Any) -> tuple[Draws
     density, ess = values.new_empty(draws, len(panel)), values.new_zeros(values.shape[1:3])
     filters = min(draws, _SMOOTHING_FILTERS)
     count = max(_SMOOTHING_PARTICLES, math.ceil(draws / filters))
-    for index, part, own in in_chunks(clpf, panel, context, _load(clpf, draws, count * filters)):
+    for index, part, own in in_chunks(
+        clpf, panel, clpf.check(panel), context, posterior_load(clpf, draws, count * filters)
+    ):
         nodes, distinct, _ = _posterior_paths(clpf, part, own, draws, count, filters)
         likelihood = clpf.likelihood(nodes[..., :1, :] if clpf.process.diffusion is None else nodes, part, own)
         rows = slice(part.values.shape[1])

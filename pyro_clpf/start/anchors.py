@@ -7,16 +7,16 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from .config import Config
-from .data.panel import Panel
-from .data.scaling import inliers
-from .inputs import encode_covariates, series_starts, standardised
-from .latent.bridge import BridgeEncoder
-from .latent.sde import LatentProcess
-from .latent.warm_start import Pairs, fit_dynamics
-from .networks import MLP, STATE_BOUND
-from .observation.decoder import Decoder
-from .observation.flows.channelwise import AnchoredFlow
+from ..config import Config
+from ..data.panel import Panel
+from ..data.scaling import inliers
+from ..latent.bridge import BridgeEncoder
+from ..latent.sde import LatentProcess
+from ..networks import MLP, STATE_BOUND
+from ..observation.decoder import Decoder
+from ..observation.flows.channelwise import AnchoredFlow
+from ..preparation import encode_covariates, series_starts, standardised
+from .dynamics import Pairs, fit_dynamics
 
 _MAX_PAIRS, _LONGEST_GAP, _CLEAR_SHARE = 500_000, 3.0, 0.4
 

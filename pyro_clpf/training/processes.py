@@ -16,7 +16,7 @@ def _leave() -> None:
         dist.destroy_process_group()
 
 
-class Team:
+class Processes:
     """Joins the default process group, and starts one under `torchrun`: NCCL on GPUs and gloo otherwise."""
 
     def __init__(self, device: torch.device) -> None:

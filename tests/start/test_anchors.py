@@ -33,7 +33,7 @@ def test_the_warm_start_finds_the_dynamics():
 
 def test_it_is_the_default_only_where_it_suits():
     def chosen(panel, **options):
-        return pyro_clpf.initialisation.configure(panel, options)[0].options.anchored
+        return pyro_clpf.start.configure.configure(panel, options)[0].options.anchored
 
     panel = circling(800, length=20)
     sparse = np.where(np.random.default_rng(0).random(panel.values.shape) < 0.06, np.nan, panel.values)
@@ -69,7 +69,7 @@ def test_the_filters_weights_are_the_ratio_of_the_path_densities(options):
     panel = ragged(3)
     clpf = small(panel, 0.1, latent_dim=3, max_step=0.7, **options)
     batch = clpf.prepare(panel)
-    particles = pyro_clpf.infer.particles.ParticleFilter(clpf, batch, 1, keep_paths=True)
+    particles = pyro_clpf.prediction.particles.ParticleFilter(clpf, batch, 1, keep_paths=True)
     for row in range(batch.index.shape[1]):
         particles.update(batch, row)
     path = particles.paths(batch, torch.zeros(1, 1, 3, dtype=torch.long))[0][0, 0]

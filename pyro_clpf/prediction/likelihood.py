@@ -10,12 +10,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ..chunking import Load, in_chunks, particle_groups
 from ..clpf import CLPF
 from ..data.panel import Panel
 from ..randomness import derive_seed, resolve_seed, seeded
 from ..sizes import check_counts
+from ..training.importance import check_finite, weighted_paths
 from .particles import ParticleFilter
-from .weighting import check_finite, in_chunks, row_budget, weighted_paths
 
 
 @torch.no_grad()
@@ -49,7 +50,7 @@ def log_likelihood(
         estimate = _smc if method == "smc" else _iwae
         parts = [
             (index, estimate(clpf, part, own, count, seed))
-            for index, part, own in in_chunks(clpf, panel, context, count)
+            for index, part, own in in_chunks(clpf, panel, clpf.check(panel), context, Load(count))
         ]
     result = clpf.like.new_empty(len(panel), dtype=torch.float64)
     for index, values in parts:
@@ -58,10 +59,9 @@ def log_likelihood(
 
 
 def _iwae(clpf: CLPF, panel: Panel, context: Tensor | None, count: int, seed: int) -> Tensor:
-    size = max(1, row_budget(clpf) // (clpf.prepare(panel, context).steps.shape[1] + 1))  # for one long series
     weights = [
-        weighted_paths(clpf, panel, context, min(size, count - first), derive_seed(seed, first))[1]
-        for first in range(0, count, size)
+        weighted_paths(clpf, panel, context, len(group), derive_seed(seed, group.start)).log_weight
+        for group in particle_groups(clpf, clpf.prepare(panel, context).steps.shape[1], count)
     ]
     return torch.cat(weights).logsumexp(0) - math.log(count)
 

@@ -99,17 +99,10 @@ class ParticleFilter:
             if phi is None:
                 z = process.step(z, setting, length, noise)
             else:
-                assert process.diffusion is not None
                 inputs = self._step_inputs(batch)[series, k]
-                if j == 0:
-                    phi[:, :, own] = self.guide.advance(phi[:, :, own], z, inputs)
-                drift, diffusion = self.guide.propose(process, z, setting, length, inputs, phi[:, :, own])
-                prior_diffusion = process.diffusion(z, setting)
-                u = (drift - process.step_drift(z, setting, length)) / prior_diffusion * length.sqrt()
-                shrink = diffusion / prior_diffusion
-                excess = u + (shrink - 1) * noise  # the prior's standardised residual, less the guide's
-                ratio[:, :, own] -= (excess * (excess / 2 + noise) - shrink.log()).sum(-1)
-                z = z + drift * length + diffusion * length.sqrt() * noise
+                step = self.guide.step(process, z, phi[:, :, own], setting, length, inputs, j == 0, noise)
+                ratio[:, :, own] += process.log_ratio(z, setting, length, step.drift, step.diffusion, noise)
+                z, phi[:, :, own] = step.state, step.phi
             state[:, :, own] = z
             ticks[:, :, own] += decoder.speed(z, (setting + ahead) / 2) * batch.spans[series, k, None]
             if self._nodes is not None:

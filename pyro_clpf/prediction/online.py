@@ -4,25 +4,35 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
 
+from ..chunking import series_context
 from ..clpf import CLPF
 from ..data.panel import Panel
-from ..data.timeaxis import to_numpy
-from ..inputs import Memory, check_whole_rows, make_batch, with_context
+from ..data.timeaxis import TimeAxis, to_numpy
+from ..preparation import Memory, check_whole_rows, make_batch, with_context
 from ..randomness import derive_seed, seeded
 from ..sizes import check_counts, check_steps
+from ..training.importance import check_finite
 from .draws import Draws, collect
-from .filling import Track, fill
 from .particles import ParticleFilter, pick
-from .prediction import shuffled_picks
+from .posterior import shuffled_picks
+from .prior import sample, user_axis
 from .queries import Queries
-from .sampling import sample, user_axis
-from .weighting import check_finite, series_context
+from .tracks import Track, fill
+
+
+class _Now(NamedTuple):
+    """Where a filter stands after an update."""
+
+    particles: ParticleFilter
+    memory: Memory
+    static: torch.Tensor
+    axis: TimeAxis
 
 
 class Filter:
@@ -61,7 +71,7 @@ class Filter:
         self.log_likelihood, self.ess = 0.0, float(num_particles)
         self._covariates = None if covariates is None else {name: np.ravel(v) for name, v in covariates.items()}
         self._context, self._updates = series_context(clpf, context, 1), 0
-        self._now: tuple[ParticleFilter, Memory, torch.Tensor, Any] | None = None
+        self._now: _Now | None = None
 
     def _row(self, time: Any, values: Any) -> Panel:
         channels = self.clpf.channels
@@ -73,7 +83,7 @@ class Filter:
         if row.shape != (len(channels),) or np.ndim(time) != 0:
             raise ValueError(f"Pass one time and one value for each of {channels}, with NaN for a missing one.")
         times = [time.item() if isinstance(time, torch.Tensor) else time]
-        axis = user_axis(self.clpf, times) if self._now is None else self._now[3]
+        axis = user_axis(self.clpf, times) if self._now is None else self._now.axis
         panel = Panel([axis.encode(times)], [row[None]], channels=channels, covariates=self._covariates)
         panel.axis = axis
         return panel
@@ -90,7 +100,7 @@ class Filter:
             The observation's log density given the earlier ones. A very low one marks an anomaly.
         """
         clpf, panel = self.clpf, self._row(time, values)
-        memory = None if self._now is None else self._now[1]
+        memory = None if self._now is None else self._now.memory
         if memory is not None:
             if panel.flat_times[0] <= memory.time[0]:
                 raise ValueError(
@@ -104,7 +114,7 @@ class Filter:
         batch = with_context(clpf.config, batch, self._context)
         with seeded(self._seed("update"), clpf.like.device):
             particles = (
-                ParticleFilter(clpf, batch, self.num_particles) if self._now is None else copy.copy(self._now[0])
+                ParticleFilter(clpf, batch, self.num_particles) if self._now is None else copy.copy(self._now.particles)
             )
             particles.update(batch, 0)
         total = float(check_finite(particles.log_likelihood, panel.ids, "The likelihood"))
@@ -113,7 +123,7 @@ class Filter:
             total,
             float(particles.effective_size()),
         )
-        self._now, self._updates = (particles, memory, batch.static, panel.axis), self._updates + 1
+        self._now, self._updates = _Now(particles, memory, batch.static, panel.axis), self._updates + 1
         return gain
 
     def _seed(self, purpose: str) -> int | None:

@@ -9,16 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .anchoring import channels_drive_each_other
-from .assembly import build_base
-from .config import Config, is_large
-from .data.panel import Panel
-from .data.scaling import inliers
-from .inputs import make_batch, series_steps
-from .observation.bases import BaseProcess
-from .observation.decoder import Decoder
-from .observation.flows.channelwise import ChannelwiseFlow, warp
-from .observation.warm_start import fit_gaussian_process
+from ..assembly import build_base
+from ..config import Config, is_large
+from ..data.panel import Panel
+from ..data.scaling import inliers
+from ..observation.bases import BaseProcess
+from ..observation.decoder import Decoder
+from ..observation.flows.channelwise import ChannelwiseFlow, warp
+from ..preparation import make_batch, series_steps
+from .anchors import channels_drive_each_other
+from .warped_process import fit_gaussian_process
 
 _ROWS, _CELLS, _LEVEL_GAIN = 64, 150_000, 0.005
 _NOT_STRUCTURE = {"max_step", "max_gap", "periods", "start", "ages", "hidden_dim", "encoder_dim", "context_dim"}

@@ -18,7 +18,7 @@ from ..data.panel import Panel
 from ..sizes import check_counts
 from .checkpoint import architecture_of
 from .history import History
-from .run import Run
+from .loop import Plan, Run
 
 
 def fit(
@@ -72,10 +72,23 @@ def fit(
         # Where particles cost the most and add the least, more steps are the better use of the time.
         size, count = (32, 1) if options.anchored or options.factors else (64, 3)
         size, count = batch_size or size, num_particles or count
-        run = Run(clpf, train, validation, context, validation_context, size, count, rate, seed, checkpoint)
+        run = Run(
+            clpf,
+            Plan(
+                train=train,
+                validation=validation,
+                context=context,
+                validation_context=validation_context,
+                batch_size=size,
+                num_particles=count,
+                learning_rate=rate,
+                seed=seed,
+                checkpoint=checkpoint,
+            ),
+        )
     if max_steps is None and max_seconds is None:
-        max_steps = int(np.clip(300 * math.ceil(len(run.feed.panel) / size), 300, 4000))
-    bar = tqdm(total=100, disable=not progress or run.team.rank > 0, bar_format="{l_bar}{bar}| {elapsed}{postfix}")
+        max_steps = int(np.clip(300 * math.ceil(len(run.epochs.panel) / size), 300, 4000))
+    bar = tqdm(total=100, disable=not progress or run.processes.rank > 0, bar_format="{l_bar}{bar}| {elapsed}{postfix}")
     try:
         with _without_validation():
             run.train(math.inf if max_steps is None else max_steps, max_seconds or math.inf, patience, bar)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from .sde import LatentProcess
+from ..latent.sde import LatentProcess
 
 _BATCH, _PASSES, _MAX_STEPS, _RATE = 512, 20, 4000, 0.005
 

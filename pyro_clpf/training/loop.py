@@ -6,24 +6,26 @@ import math
 import os
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..chunking import Load, in_chunks, series_context
 from ..clpf import CLPF
 from ..data.panel import Panel
-from ..inputs import channel_order
+from ..preparation import channel_order
 from ..randomness import derive_seed, resolve_seed, seeded
 from . import checkpoint as checkpoints
-from .feed import Feed
+from .epochs import Epochs
 from .history import History
+from .importance import SeriesNoise, weighted_paths
 from .objective import IWAE
 from .optimiser import Optimiser
-from .team import Team
-from .weighting import SeriesNoise, in_chunks, series_context, weighted_paths
+from .processes import Processes
 
 _REPORT_STEPS, _CHECKPOINT_SECONDS, _MAX_FAILURES, _VALIDATION_PARTICLES = 10, 30.0, 20, 12
 
@@ -42,42 +44,56 @@ def robust_loss(clpf: CLPF, panel: Panel, log_likelihood: Tensor) -> Tensor:
     return (offset + torch.minimum(loss, cap) + cap * (loss / cap).clamp(min=1).log()).sum()
 
 
-class Run:
-    """The state of `fit`, which describes the arguments."""
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """The arguments of `fit` that define a run, with their defaults filled in."""
 
-    def __init__(
-        self,
-        clpf: CLPF,
-        train: Panel | Callable[[int], Panel],
-        validation: Panel | None,
-        context: Any,
-        validation_context: Any,
-        batch_size: int,
-        num_particles: int,
-        rate: float,
-        seed: int | None,
-        path: str | os.PathLike | None,
-    ) -> None:
+    train: Panel | Callable[[int], Panel]
+    batch_size: int
+    num_particles: int
+    learning_rate: float
+    validation: Panel | None = None
+    context: Any = None
+    validation_context: Any = None
+    seed: int | None = None
+    checkpoint: str | os.PathLike | None = None
+
+
+class Outcome(NamedTuple):
+    """A step's results, still on the device: its loss, whether it was taken, and which series were finite."""
+
+    loss: Tensor
+    taken: Tensor
+    ids: list[Any]
+    finite: Tensor
+
+
+class Run:
+    """The state of `fit`."""
+
+    def __init__(self, clpf: CLPF, plan: Plan) -> None:
+        train, validation, path, seed = plan.train, plan.validation, plan.checkpoint, plan.seed
+        batch_size, num_particles, rate = plan.batch_size, plan.num_particles, plan.learning_rate
         self.began = self.written = time.monotonic()
         source = train if callable(train) else lambda _: train
         first = source(0)
         steps = clpf.check(first)
         self.clpf, self.validation, self.rate, self.path = clpf, validation, rate, path
         self.context, self.validation_context, self.interval = (
-            series_context(clpf, context, len(first)),
+            series_context(clpf, plan.context, len(first)),
             None,
             100,
         )
         if validation is not None:
             work = (clpf.check(validation) + 1).sum() / (steps.mean() + 1) / min(batch_size, len(first))
             self.interval = _REPORT_STEPS * max(2, math.ceil(1.5 * work * 3 / num_particles))
-            self.validation_context = series_context(clpf, validation_context, len(validation))
+            self.validation_context = series_context(clpf, plan.validation_context, len(validation))
         self.elbo = IWAE(num_particles, plates=["series"], max_plate_nesting=1)
-        self.team, self.optimiser, self.history = Team(clpf.like.device), Optimiser(clpf), History()
+        self.processes, self.optimiser, self.history = Processes(clpf.like.device), Optimiser(clpf), History()
         for tensor in (*self.optimiser.state().values(), *clpf.state_dict().values()):
-            self.team.follow(tensor)
-        position = {"seed": self.team.follow(resolve_seed(seed)), "epoch": 0, "index": 0}
-        if path is not None or self.team.size > 1:
+            self.processes.follow(tensor)
+        position = {"seed": self.processes.follow(resolve_seed(seed)), "epoch": 0, "index": 0}
+        if path is not None or self.processes.size > 1:
             settings = {
                 "batch_size": batch_size,
                 "num_particles": num_particles,
@@ -87,17 +103,17 @@ class Run:
             self.identity = checkpoints.identity(
                 clpf, [first, validation], [self.context, self.validation_context], settings
             )
-            differs = clpf.like.new_tensor(float(self.team.follow(self.identity) != self.identity))
-            if self.team.total(differs):
+            differs = clpf.like.new_tensor(float(self.processes.follow(self.identity) != self.identity))
+            if self.processes.total(differs):
                 raise ValueError(
                     "The processes differ in data, model or settings. Give each the same, and seed splits."
                 )
-        resumed = path is not None and self.team.follow(Path(path).exists())
+        resumed = path is not None and self.processes.follow(Path(path).exists())
         if path is not None and resumed:
             self.history, position = checkpoints.resume(path, self.identity, clpf, self.optimiser)
             self.began -= self.history.seconds
-        self.feed = Feed(clpf, source, batch_size, **position)
-        self.pending: list[tuple[Tensor, Tensor, list[Any], Tensor]] = []
+        self.epochs = Epochs(clpf, source, batch_size, **position)
+        self.pending: list[Outcome] = []
         self.failures = 0
         if not resumed:
             self.save()  # an unwritable path fails now, not after the training
@@ -106,8 +122,8 @@ class Run:
         history, slowest = self.history, 0.0
         while history.stopped != "early":
             step = history.steps + len(self.pending)
-            if self.team.size == 1 or not self.pending:  # processes must agree on the time
-                history.seconds = self.team.follow(time.monotonic() - self.began + slowest)
+            if self.processes.size == 1 or not self.pending:  # processes must agree on the time
+                history.seconds = self.processes.follow(time.monotonic() - self.began + slowest)
             done = max(step / max_steps if max_steps else 1.0, history.seconds / max_seconds)
             if done >= 1:
                 break
@@ -135,8 +151,8 @@ class Run:
         self.save()
 
     def step(self, step: int, rate: float) -> None:
-        joined, panel, like = self.feed.next(), self.feed.panel, self.clpf.like
-        share, seed = joined[self.team.rank :: self.team.size], derive_seed(self.feed.seed, "step", step)
+        joined, panel, like = self.epochs.next(), self.epochs.panel, self.clpf.like
+        share, seed = joined[self.processes.rank :: self.processes.size], derive_seed(self.epochs.seed, "step", step)
         gradient, bounds, values = torch.zeros_like(self.optimiser.weights), like.new_zeros(len(joined)), 0
         if len(share):
             batch, context = (
@@ -147,7 +163,7 @@ class Run:
             )
             try:
                 with (
-                    seeded(derive_seed(seed, self.team.rank), like.device),
+                    seeded(derive_seed(seed, self.processes.rank), like.device),
                     SeriesNoise(batch.ids, seed),
                     torch.enable_grad(),
                 ):
@@ -155,12 +171,12 @@ class Run:
                     gradient = self.optimiser.gradient(robust_loss(self.clpf, batch, own))
             except FloatingPointError:  # an iterative flow failed
                 own = like.new_full((len(share),), math.nan)
-            bounds[self.team.rank :: self.team.size], values = own.detach(), batch.num_values
-        message = self.team.total(torch.cat([gradient, bounds, like.new_full((1,), values)]))
+            bounds[self.processes.rank :: self.processes.size], values = own.detach(), batch.num_values
+        message = self.processes.total(torch.cat([gradient, bounds, like.new_full((1,), values)]))
         gradient, bounds, count = message.split([len(gradient), len(joined), 1])
         loss = -bounds.sum() / count[0].clamp(min=1)
         taken = self.optimiser.step(loss, gradient, rate)
-        self.pending.append((loss, taken, [panel.ids[i] for i in joined], bounds.isfinite()))
+        self.pending.append(Outcome(loss, taken, [panel.ids[i] for i in joined], bounds.isfinite()))
 
     def report(self, bar: Any, done: float) -> None:
         """Read the results of the last few steps. This is the one place where the loop waits for the device."""
@@ -191,17 +207,18 @@ class Run:
             return
         optimiser.install(optimiser.average)
         total = self.clpf.like.new_zeros((), dtype=torch.float64)
-        share = np.arange(len(self.validation))[self.team.rank :: self.team.size]
+        share = np.arange(len(self.validation))[self.processes.rank :: self.processes.size]
         if len(share):
             context = None if self.validation_context is None else self.validation_context[share]
-            for _, part, own in in_chunks(self.clpf, self.validation[share], context, _VALIDATION_PARTICLES):
+            panel, load = self.validation[share], Load(_VALIDATION_PARTICLES)
+            for _, part, own in in_chunks(self.clpf, panel, self.clpf.check(panel), context, load):
                 count = _VALIDATION_PARTICLES if self.clpf.process.dim else 1
                 try:  # the same noise every time, so that validations differ by the weights alone
-                    weights = weighted_paths(self.clpf, part, own, count, self.feed.seed)[1]
+                    weights = weighted_paths(self.clpf, part, own, count, self.epochs.seed).log_weight
                     total += robust_loss(self.clpf, part, weights.logsumexp(0) - math.log(count))
                 except FloatingPointError:
                     total += math.inf
-        score = float(self.team.total(total).nan_to_num(math.inf, math.inf)) / max(self.validation.num_values, 1)
+        score = float(self.processes.total(total).nan_to_num(math.inf, math.inf)) / max(self.validation.num_values, 1)
         if score <= min((earlier for _, earlier in history.validation), default=math.inf):
             history.best_step = history.steps
             optimiser.best.copy_(optimiser.average)
@@ -210,6 +227,6 @@ class Run:
 
     def save(self) -> None:
         self.written = time.monotonic()
-        if self.path is not None and self.team.rank == 0:
-            position = {"seed": self.feed.seed, "epoch": self.feed.epoch, "index": self.feed.index}
+        if self.path is not None and self.processes.rank == 0:
+            position = {"seed": self.epochs.seed, "epoch": self.epochs.epoch, "index": self.epochs.index}
             checkpoints.write(self.path, self.identity, self.clpf, self.optimiser, self.history, position)

@@ -8,7 +8,7 @@ import torch
 
 import pyro_clpf
 from pyro_clpf import CLPF, Panel, fit, log_likelihood
-from pyro_clpf.infer.run import Run
+from pyro_clpf.training.loop import Run
 from tests.helpers import LinearDrift, ragged, small, weights
 
 TRAIN, VALIDATION = ragged(10), ragged(3, seed=1)
@@ -145,7 +145,7 @@ def test_an_outlier_in_test_data_is_merely_unlikely():
 
 WORKER = """
 import json, os, sys, torch, pyro_clpf
-from pyro_clpf.infer.optimiser import Optimiser
+from pyro_clpf.training.optimiser import Optimiser
 from tests.helpers import ragged, small, weights
 
 gradients, step = [], Optimiser.step

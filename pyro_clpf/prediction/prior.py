@@ -10,17 +10,17 @@ import torch
 import torchsde
 from torch import Tensor
 
+from ..chunking import Load, in_chunks
 from ..clpf import CLPF
 from ..data.panel import Panel
 from ..data.timeaxis import TimeAxis, is_nested
-from ..inputs import encode_covariates
 from ..networks import join
+from ..preparation import encode_covariates
 from ..randomness import resolve_seed, seeded
 from ..sizes import check_counts
 from .draws import Draws, collect
-from .filling import Track, fill
 from .queries import Queries
-from .weighting import row_budget, series_context
+from .tracks import Track, fill
 
 
 class PriorSDE:
@@ -129,22 +129,18 @@ def sample(
     queries = Queries.read(config, axis, times, template.ids, num_samples, len(channels))
     starts = queries.times.min(1) if config.timing.start is None else np.full(len(template), config.timing.start)
     steps = queries.steps_beyond(config, starts, num_samples)
-    static, context = (
-        clpf.like.new_tensor(encode_covariates(config, template)),
-        series_context(clpf, context, len(template)),
-    )
-    static = static if context is None else join(static, context)
-    values = static.new_empty(num_samples, *queries.times.shape, len(channels), dtype=torch.float64)
-    size = 1 if solver else max(1, row_budget(clpf) // (num_samples * (int(steps.max()) + queries.times.shape[1])))
-    with seeded(seed, static.device):
-        for first in range(0, len(template), size):
-            own = slice(first, first + size)
-            loc, scale = clpf.process.initial(static[own])
+    values = clpf.like.new_empty(num_samples, *queries.times.shape, len(channels), dtype=torch.float64)
+    load = Load(num_samples, queries.times.shape[1])
+    with seeded(seed, values.device):
+        for own, part, own_context in in_chunks(clpf, template, steps, context, load, alone=bool(solver)):
+            static = clpf.like.new_tensor(encode_covariates(config, part))
+            static = static if own_context is None else join(static, own_context)
+            loc, scale = clpf.process.initial(static)
             state = loc + scale * torch.randn_like(loc.expand(num_samples, -1, -1))
-            track = Track.at(state, np.zeros(len(loc)), starts[own], static[own])
+            track = Track.at(state, np.zeros(len(loc)), starts[own], static)
             if solver and clpf.process.dim:
                 options = {"method": solver} if isinstance(solver, str) else solver
-                track = _solved(clpf, track, queries.times[first], int(steps[first]), options)
+                track = _solved(clpf, track, queries.times[own[0]], int(steps[own[0]]), options)
             values[:, own] = units.restore(fill(clpf, track, queries.times[own]))
     return collect(
         values, values.new_full(queries.times.shape, num_samples), queries, template.ids, channels, axis, None

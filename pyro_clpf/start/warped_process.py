@@ -5,9 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from . import kalman
-from .bases import BaseProcess
-from .flows.channelwise import warp
+from ..observation import kalman
+from ..observation.bases import BaseProcess
+from ..observation.flows.channelwise import warp
 
 _ITERATIONS = 60
 

@@ -17,8 +17,8 @@ from torch import Tensor
 from ..data.frames import write_frame
 from ..data.panel import Panel
 from ..data.timeaxis import TimeAxis
+from ..training.importance import check_finite
 from .queries import Queries
-from .weighting import check_finite
 
 _LOWEST_ESS, _ENOUGH_DRAWS = 5.0, 40
 
@@ -145,7 +145,7 @@ class Draws:
         Returns:
             The matplotlib figure.
         """
-        from .drawing import plot_draws
+        from .forecast_plot import plot_draws
 
         return plot_draws(self, series, channels, levels, num_paths, held_out)
 

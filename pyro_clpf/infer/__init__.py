@@ -1,1 +1,0 @@
-"""Work on a model: training, scoring, filtering and prediction."""

@@ -1,0 +1,1 @@
+"""The particle filter, likelihoods, and draws at query times."""

@@ -1,0 +1,1 @@
+"""From data to a configuration and starting weights."""

@@ -1,0 +1,1 @@
+"""The objective, `fit` and its optimiser, checkpoints and processes."""
