@@ -1,0 +1,5 @@
+"""Compiled loops on raw buffers. Each has a plain version in torch, which is the reference."""
+
+from .library import available, disabled, serves
+
+__all__ = ["available", "disabled", "serves"]

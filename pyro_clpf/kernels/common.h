@@ -1,0 +1,80 @@
+// What the kernels share: vectors, the call's arguments, threads, and the choice of instruction set.
+//
+// A kernel is a struct that is built from a Call, and has `groups()` independent pieces of work that `run`
+// does one by one. The groups depend on the sizes alone, so results do not depend on the number of threads.
+#pragma once
+
+#include <algorithm>
+#include <atomic>
+#include <cmath>
+#include <cstdint>
+#include <cstring>
+#include <thread>
+#include <vector>
+
+using Index = std::int64_t;
+
+template <class T> struct Lanes;
+template <> struct Lanes<float> { typedef float type __attribute__((vector_size(32), aligned(4))); };
+template <> struct Lanes<double> { typedef double type __attribute__((vector_size(32), aligned(8))); };
+template <class T> using Vector = typename Lanes<T>::type;
+template <class T> constexpr Index width = 32 / sizeof(T);
+
+template <class T> inline Vector<T> load(const T* from) { return *reinterpret_cast<const Vector<T>*>(from); }
+template <class T> inline void store(T* to, Vector<T> value) { *reinterpret_cast<Vector<T>*>(to) = value; }
+template <class T> inline Index padded(Index size) { return (size + width<T> - 1) / width<T> * width<T>; }
+
+// Sizes and buffers, read in the order in which Python lists them. An absent buffer is null.
+struct Call {
+    const Index* sizes;
+    void* const* buffers;
+    Index size() { return *sizes++; }
+    template <class T> T* buffer() { return static_cast<T*>(*buffers++); }
+};
+
+template <class Kernel> void run_plain(Kernel& kernel, Index group) { kernel.run(group); }
+
+#if defined(__x86_64__)
+template <class Kernel> __attribute__((flatten, target("avx2,fma"))) void run_wide(Kernel& kernel, Index group) {
+    kernel.run(group);
+}
+#endif
+
+// `kernel.run`, compiled for the widest instructions that this processor has.
+template <class Kernel> void run_best(Kernel& kernel, Index group) {
+#if defined(__x86_64__)
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return run_wide(kernel, group);
+#endif
+    run_plain(kernel, group);
+}
+
+// Returns 0, or 1 if memory ran out.
+template <class Kernel> int launch(Call call, Index threads) try {
+    Kernel kernel(call);
+    std::atomic<Index> next{0};
+    std::atomic<int> failed{0};
+    auto work = [&] {
+        try {
+            for (Index group; (group = next++) < kernel.groups();) run_best(kernel, group);
+        } catch (const std::exception&) {
+            failed = 1;
+        }
+    };
+    std::vector<std::thread> helpers;
+    try {
+        for (Index k = 1; k < std::min(threads, kernel.groups()); ++k) helpers.emplace_back(work);
+    } catch (const std::exception&) {  // with fewer threads the result is the same
+    }
+    work();
+    for (auto& helper : helpers) helper.join();
+    if (!failed) kernel.finish();
+    return failed;
+} catch (const std::exception&) {
+    return 1;
+}
+
+#define EXPORT(name, ...)                                                                                      \
+    extern "C" __attribute__((visibility("default"))) int name(const Index* sizes, void* const* buffers,       \
+                                                               Index threads) {                                \
+        return launch<__VA_ARGS__>(Call{sizes, buffers}, threads);                                             \
+    }

@@ -1,0 +1,197 @@
+// Dense layers and SiLU networks on a block of rows that stays in cache.
+//
+//     y = W_n silu(... silu(W_1 x + b_1) ...) + b_n + S x
+//
+// A block is `[rows, features]`, with the features padded to whole vectors. Every product is one routine.
+#pragma once
+
+#include "common.h"
+
+constexpr Index BLOCK = 48;
+
+// The logistic function. In float32 its relative error is below 5e-7 on [-80, 80]. NaN stays NaN.
+inline Vector<float> sigmoid(Vector<float> x) {
+    typedef std::uint32_t Bits __attribute__((vector_size(32)));
+    const Vector<float> zero{};
+    x = x > 80.f ? zero - 80.f : x < -80.f ? zero + 80.f : -x;
+    // exp(x) = 2^k exp(r). Adding 1.5 * 2^23 rounds to a whole k, and leaves it in the lowest bits.
+    const Vector<float> shifted = x * 1.44269504f + 12582912.f, k = shifted - 12582912.f;
+    const Vector<float> r = x - k * 0.693359375f + k * 2.12194440e-4f;
+    Vector<float> series = r * (1.f / 720) + 1.f / 120;
+    series = ((((series * r + 1.f / 24) * r + 1.f / 6) * r + 0.5f) * r + 1.f) * r + 1.f;
+    return 1.f / (1.f + series * (Vector<float>)(((Bits)shifted + 127) << 23));
+}
+
+inline Vector<double> sigmoid(Vector<double> x) {
+    for (Index lane = 0; lane < width<double>; ++lane) x[lane] = 1 / (1 + std::exp(-x[lane]));
+    return x;
+}
+
+template <class T> struct Block {
+    Index stride;
+    std::vector<T> cells;
+    explicit Block(Index features, Index rows = BLOCK) : stride(padded<T>(features)), cells(rows * stride) {}
+    T* operator[](Index row) { return cells.data() + row * stride; }
+    const T* operator[](Index row) const { return cells.data() + row * stride; }
+    void clear(Index rows) { std::fill_n(cells.data(), rows * stride, T(0)); }
+};
+
+// A matrix with any strides, which gives a block's transpose without a copy.
+template <class T> struct Strided {
+    const T* cells;
+    Index row, column;
+};
+
+template <int Rows, int Vectors, class T>
+inline void multiply_tile(Block<T>& c, Strided<T> a, const Block<T>& b, Index row, Index column, Index depth) {
+    Vector<T> sum[Rows * Vectors];  // unrolled, these stay in registers
+    auto cell = [&](int t) { return c[row + t / Vectors] + column + t % Vectors * width<T>; };
+#pragma GCC unroll 12
+    for (int t = 0; t < Rows * Vectors; ++t) sum[t] = load(cell(t));
+    for (Index k = 0; k < depth; ++k) {
+#pragma GCC unroll 12
+        for (int t = 0; t < Rows * Vectors; ++t)
+            sum[t] += a.cells[(row + t / Vectors) * a.row + k * a.column] * load(b[k] + column + t % Vectors * width<T>);
+    }
+#pragma GCC unroll 12
+    for (int t = 0; t < Rows * Vectors; ++t) store(cell(t), sum[t]);
+}
+
+template <int Vectors, class T>
+inline void multiply_strip(Block<T>& c, Strided<T> a, const Block<T>& b, Index rows, Index column, Index depth) {
+    Index row = 0;
+    for (; row + 6 <= rows; row += 6) multiply_tile<6, Vectors>(c, a, b, row, column, depth);
+    for (; row + 2 <= rows; row += 2) multiply_tile<2, Vectors>(c, a, b, row, column, depth);
+    if (row < rows) multiply_tile<1, Vectors>(c, a, b, row, column, depth);
+}
+
+template <class T> struct Product {
+    Block<T>& c;
+    Strided<T> a;
+    const Block<T>& b;
+    Index depth;
+
+    void run(Index rows) {
+        Index column = 0;
+        for (; column + 2 * width<T> <= c.stride; column += 2 * width<T>) multiply_strip<2>(c, a, b, rows, column, depth);
+        if (column < c.stride) multiply_strip<1>(c, a, b, rows, column, depth);
+    }
+};
+
+// c += a b, for a of `[rows, depth]`. One copy serves all layers, which keeps the build short.
+template <class T>
+__attribute__((noinline)) void multiply(Block<T>& c, Strided<T> a, const Block<T>& b, Index rows, Index depth) {
+    Product<T> product{c, a, b, depth};
+    run_best(product, rows);
+}
+
+// A layer's weights, packed once for a call, and where its gradients go.
+template <class T> struct Dense {
+    Index inputs, outputs;
+    Block<T> weight, transposed, bias;
+    T *d_weight, *d_bias;
+
+    Dense(Index inputs, Index outputs, Call& call)
+        : inputs(inputs), outputs(outputs), weight(inputs, outputs), transposed(outputs, inputs), bias(outputs, 1) {
+        const T *given = call.buffer<T>(), *offset = call.buffer<T>();
+        d_weight = call.buffer<T>(), d_bias = call.buffer<T>();
+        for (Index o = 0; o < outputs; ++o)
+            for (Index i = 0; i < inputs; ++i) weight[o][i] = transposed[i][o] = given[o * inputs + i];
+        if (offset) std::copy_n(offset, outputs, bias[0]);
+    }
+
+    // The gradient of the transposed weights, with the bias' as a last row.
+    Block<T> no_gradient() const { return Block<T>(outputs, inputs + 1); }
+
+    void add(const Block<T>& x, Block<T>& y, Index rows) const {
+        multiply(y, {x[0], x.stride, 1}, transposed, rows, inputs);
+    }
+
+    void forward(const Block<T>& x, Block<T>& y, Index rows) const {
+        for (Index r = 0; r < rows; ++r)
+            for (Index o = 0; o < y.stride; o += width<T>) store(y[r] + o, load(bias[0] + o));
+        add(x, y, rows);
+    }
+
+    // Adds to `dx` and to `gradient`.
+    void backward(const Block<T>& x, const Block<T>& dy, Block<T>& dx, Block<T>& gradient, Index rows) const {
+        multiply(dx, {dy[0], dy.stride, 1}, weight, rows, outputs);
+        multiply(gradient, {x[0], 1, x.stride}, dy, inputs, rows);
+        for (Index o = 0; o < dy.stride; o += width<T>) {
+            Vector<T> sum = load(gradient[inputs] + o);
+            for (Index r = 0; r < rows; ++r) sum += load(dy[r] + o);
+            store(gradient[inputs] + o, sum);
+        }
+    }
+
+    void hand_back(const Block<T>& gradient) const {
+        for (Index o = 0; o < outputs; ++o) {
+            for (Index i = 0; i < inputs; ++i) d_weight[o * inputs + i] += gradient[i][o];
+            if (d_bias) d_bias[o] += gradient[inputs][o];
+        }
+    }
+};
+
+template <class T> struct Network {
+    std::vector<Dense<T>> layers;  // the hidden ones, the output, and perhaps the shortcut
+    Index depth;                   // without the shortcut; 0 for an absent network
+
+    explicit Network(Call& call) : depth(call.size()) {
+        if (!depth) return;
+        const Index shortcut = call.size(), first = call.size();
+        for (Index k = 0; k < depth; ++k) layers.emplace_back(k ? layers.back().outputs : first, call.size(), call);
+        if (shortcut) layers.emplace_back(first, outputs(), call);
+    }
+    Index inputs() const { return depth ? layers[0].inputs : 0; }
+    Index outputs() const { return depth ? layers[depth - 1].outputs : 0; }
+    bool has_shortcut() const { return Index(layers.size()) > depth; }
+
+    std::vector<Block<T>> no_gradient() const {
+        std::vector<Block<T>> gradient;
+        for (auto& layer : layers) gradient.push_back(layer.no_gradient());
+        return gradient;
+    }
+    void hand_back(const std::vector<Block<T>>& gradient) const {
+        for (size_t k = 0; k < gradient.size(); ++k) layers[k].hand_back(gradient[k]);
+    }
+};
+
+// One thread's pass through a network: fill `x()`, go forward, read `y()`; fill `dy()`, go back, read `dx()`.
+template <class T> struct Pass {
+    const Network<T>& net;
+    std::vector<Block<T>> values, slopes, scores;
+
+    explicit Pass(const Network<T>& net) : net(net) {
+        values.emplace_back(net.inputs());
+        for (Index k = 0; k < net.depth; ++k) values.emplace_back(net.layers[k].outputs);
+        slopes = scores = values;
+    }
+    Block<T>& x() { return values.front(); }
+    Block<T>& y() { return values.back(); }
+    Block<T>& dx() { return scores.front(); }
+    Block<T>& dy() { return scores.back(); }
+
+    void forward(Index rows) {
+        for (Index k = 1; k <= net.depth; ++k) {
+            net.layers[k - 1].forward(values[k - 1], values[k], rows);
+            T *value = values[k][0], *slope = slopes[k][0];
+            for (Index i = 0, end = k < net.depth ? rows * values[k].stride : 0; i < end; i += width<T>) {
+                const Vector<T> before = load(value + i), gate = sigmoid(before), after = before * gate;
+                store(value + i, after);
+                store(slope + i, gate + after - after * gate);
+            }
+        }
+        if (net.has_shortcut()) net.layers.back().add(x(), y(), rows);
+    }
+
+    void backward(std::vector<Block<T>>& gradient, Index rows) {
+        for (Index k = net.depth - 1; k >= 0; --k) {
+            scores[k].clear(rows);
+            net.layers[k].backward(values[k], scores[k + 1], scores[k], gradient[k], rows);
+            T *score = scores[k][0], *slope = slopes[k][0];
+            for (Index i = 0, end = k ? rows * scores[k].stride : 0; i < end; i += width<T>)
+                store(score + i, load(score + i) * load(slope + i));
+        }
+        if (net.has_shortcut()) net.layers.back().backward(x(), dy(), dx(), gradient.back(), rows);
+    }
+};

@@ -1,0 +1,115 @@
+"""Finds the compiled library, decides whether to use it, and checks every buffer that it is given."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import importlib.util
+import logging
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+_ENABLED = ContextVar("kernels_enabled", default=True)
+_DTYPES = {torch.float32: "float32", torch.float64: "float64"}
+
+
+@functools.cache
+def _library() -> ctypes.CDLL | None:
+    """The variable `PYRO_CLPF_KERNELS` names another build of the library, or is `off`."""
+    path = os.environ.get("PYRO_CLPF_KERNELS")
+    if path:
+        return None if path == "off" else ctypes.CDLL(path)
+    spec = importlib.util.find_spec(f"{__package__}._compiled")
+    if spec is None:
+        logging.getLogger("pyro_clpf").warning(
+            "pyro_clpf was installed without its compiled kernels, so it runs several times slower. "
+            "To get them, install gcc or clang with C++ support, and then install pyro_clpf again."
+        )
+    return None if spec is None else ctypes.CDLL(spec.origin)
+
+
+def available() -> bool:
+    """Whether the compiled kernels are installed and switched on."""
+    return _ENABLED.get() and _library() is not None
+
+
+@contextmanager
+def disabled() -> Iterator[None]:
+    """Use the plain versions in this block, in this thread."""
+    token = _ENABLED.set(False)
+    try:
+        yield
+    finally:
+        _ENABLED.reset(token)
+
+
+def serves(*tensors: Tensor) -> bool:
+    """Whether a kernel can take these tensors. Tracers and transforms of torch cannot see into one."""
+    dtype = tensors[0].dtype
+    return (
+        dtype in _DTYPES
+        and all(tensor.is_cpu and tensor.dtype == dtype for tensor in tensors)
+        and not (torch.jit.is_tracing() or torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active())
+        and forward_ad._current_level < 0
+        and available()
+    )
+
+
+class Call:
+    """The sizes and buffers of one call, in the order in which the kernel reads them."""
+
+    def __init__(self, dtype: torch.dtype, *sizes: int) -> None:
+        self.dtype, self.sizes = dtype, list(sizes)
+        self.buffers: list[Tensor | None] = []
+
+    def read(self, tensor: Tensor | None, *shape: int) -> None:
+        """Add a buffer that the kernel only reads, and that is copied if it is not contiguous."""
+        self.write(None if tensor is None else tensor.detach().resolve_neg().contiguous(), *shape)
+
+    def write(self, tensor: Tensor | None, *shape: int) -> None:
+        """Add a buffer that the kernel may change."""
+        if tensor is not None and not (
+            tensor.shape == shape and tensor.dtype == self.dtype and tensor.is_cpu and tensor.is_contiguous()
+        ):
+            raise ValueError(
+                f"A kernel needs a contiguous {self.dtype} buffer of shape {shape} on the CPU, but got {tensor.dtype} "
+                f"{tuple(tensor.shape)} on {tensor.device}. Give a replaced weight the shape and type of the old one."
+            )
+        self.buffers.append(tensor)
+
+    def new(self, *shape: int, wanted: bool = True, zeros: bool = False) -> Any:
+        """Add a new buffer for a result, or a null pointer."""
+        make = torch.zeros if zeros else torch.empty
+        self.buffers.append(make(shape, dtype=self.dtype, device="cpu") if wanted else None)
+        return self.buffers[-1]
+
+    def run(self, name: str) -> None:
+        """Run a kernel on torch's number of threads. ctypes releases the GIL meanwhile."""
+        sizes = (ctypes.c_int64 * len(self.sizes))(*self.sizes)
+        pointers = [None if tensor is None else tensor.data_ptr() for tensor in self.buffers]
+        kernel = getattr(_library(), f"{name}_{_DTYPES[self.dtype]}")
+        if kernel(sizes, (ctypes.c_void_p * len(pointers))(*pointers), ctypes.c_int64(torch.get_num_threads())):
+            raise MemoryError(
+                "A compiled kernel ran out of memory. Use shorter series (Panel.windows) or smaller batches."
+            )
+
+
+def differentiable_gradients(
+    plain: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor], scores: Sequence[Tensor]
+) -> list[Tensor | None]:
+    """A kernel's gradients by way of its `plain` version, so that they have derivatives of their own."""
+    # An alias keeps one input's gradient from including what flows into it through another.
+    aliases = [tensor if tensor.is_leaf else tensor.view_as(tensor) for tensor in inputs]
+    with disabled():
+        used = [pair for pair in zip(plain(*aliases), scores, strict=True) if pair[0].requires_grad]
+    wanted = [alias for alias in aliases if alias.requires_grad]
+    outputs, weights = zip(*used, strict=True)
+    found = iter(torch.autograd.grad(outputs, wanted, weights, create_graph=True, allow_unused=True))
+    return [next(found) if alias.requires_grad else None for alias in aliases]
