@@ -1,9 +1,10 @@
 """Continuous Latent Process Flows for irregular time series, in Pyro."""
 
-from . import checks, datasets
-from .checks import coverage, crps, pit, plot_calibration, score, to_arviz
+from . import checks, datasets, kernels
+from .checks import backtest, coverage, crps, pit, plot_calibration, score, to_arviz
 from .clpf import CLPF
 from .data.files import read_csv
+from .data.nonmem import read_nonmem
 from .data.panel import Panel
 from .prediction.draws import Draws, LowESSWarning
 from .prediction.likelihood import check_step, log_likelihood
@@ -29,12 +30,14 @@ __all__ = [
     "Panel",
     "PriorSDE",
     "__version__",
+    "backtest",
     "check_step",
     "checks",
     "coverage",
     "crps",
     "datasets",
     "fit",
+    "kernels",
     "limits",
     "load",
     "log_likelihood",
@@ -44,6 +47,7 @@ __all__ = [
     "predict_next",
     "predict_states",
     "read_csv",
+    "read_nonmem",
     "sample",
     "save",
     "score",

@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from torch import nn
 
-from .config import CUSTOM, Config, Options
+from .config import CUSTOM, Config
 from .latent.bridge import BridgeEncoder
 from .latent.encoders import Encoder, GlobalEncoder, InitialEncoder, NoEncoder, PiecewiseEncoder
-from .latent.sde import Diffusion, LatentProcess, NeuralDrift, NoDrift, UserDrift, default_diffusion
+from .latent.sde import Diffusion, LatentProcess, NeuralDrift, NoDrift, default_diffusion
+from .latent.user_drift import UserDrift
 from .networks import MLP
 from .observation.bases import KERNELS, BaseProcess, WhiteNoise
 from .observation.decoder import Decoder
@@ -20,11 +21,8 @@ from .observation.flows.channelwise import AnchoredFlow, ChannelwiseFlow
 from .observation.flows.flow import Flow, UserFlow
 from .observation.flows.independent import GaussianDecoder
 from .observation.flows.residual import ResidualFlow
+from .observation.structural import StructuralBase
 from .preparation import ROW_FEATURES
-
-
-def _setting_dim(config: Config) -> int:
-    return config.timing.num_features + config.static_dim
 
 
 def _required(module: Any, name: str) -> Any:
@@ -38,15 +36,15 @@ def build_process(config: Config, user_drift: Any) -> LatentProcess:
     options, timing = config.options, config.timing
     dim, inputs, hidden = (
         options.latent_dim,
-        options.latent_dim + _setting_dim(config),
+        options.latent_dim + config.setting_dim,
         (options.hidden_dim,) * 2,
     )
     scale = default_diffusion(dim, timing.span / timing.unit)
     drift: nn.Module = NoDrift()
     if options.drift == CUSTOM:
-        drift = UserDrift(_required(user_drift, "drift"), timing.unit, timing.num_features)
+        drift = UserDrift(_required(user_drift, "drift"), timing.unit, config.static_dim, config.inputs)
     elif options.drift == "neural":
-        drift = NeuralDrift(_reverting(MLP(inputs, hidden, dim, gain=0.02, shortcut=True), scale))
+        drift = NeuralDrift(make_reverting(MLP(inputs, hidden, dim, gain=0.02, shortcut=True), scale))
     if options.diffusion == "none":
         return LatentProcess(dim, config.static_dim, drift, None, options.midpoint)
     net = MLP(inputs, hidden, dim, gain=0.1) if options.diffusion == "neural" else None
@@ -54,7 +52,8 @@ def build_process(config: Config, user_drift: Any) -> LatentProcess:
 
 
 @torch.no_grad()
-def _reverting(net: Any, diffusion: torch.Tensor) -> MLP:
+def make_reverting(net: Any, diffusion: torch.Tensor) -> MLP:
+    """Add the pull to zero under which this diffusion leaves each dimension with unit variance."""
     net.shortcut.weight.diagonal().sub_(diffusion.square() / 2)
     return net
 
@@ -62,7 +61,7 @@ def _reverting(net: Any, diffusion: torch.Tensor) -> MLP:
 def build_encoder(config: Config) -> Encoder:
     """The networks of the guide."""
     options = config.options
-    sizes = options.latent_dim, ROW_FEATURES * len(config.channels) + 1, _setting_dim(config)
+    sizes = options.latent_dim, ROW_FEATURES * len(config.channels) + 1, config.setting_dim
     if options.latent_dim == 0:
         return NoEncoder()
     if options.diffusion == "none":
@@ -74,12 +73,18 @@ def build_encoder(config: Config) -> Encoder:
     family = PiecewiseEncoder if options.posterior == "piecewise" else GlobalEncoder
     encoder = family(*sizes, options.posterior_dim, options.encoder_dim, options.posterior_drift == "correction")
     if not encoder.correction:
-        _reverting(encoder.net, default_diffusion(options.latent_dim, config.timing.span / config.timing.unit))
+        make_reverting(encoder.net, default_diffusion(options.latent_dim, config.timing.span / config.timing.unit))
     return encoder
 
 
-def build_base(options: Options, channels: int) -> BaseProcess:
+def build_base(config: Config) -> BaseProcess:
     """The base process."""
+    options, channels = config.options, len(config.channels)
+    if config.structure is not None:
+        covariates, supplies = config.static_dim - options.context_dim, sum(own.supplies for own in config.inputs)
+        return StructuralBase(
+            config.structure, config.channels, covariates, config.filters, supplies, config.timing.ages
+        )
     if options.flow == "independent":
         return WhiteNoise(channels)
     if options.factors:
@@ -91,15 +96,16 @@ def build_base(options: Options, channels: int) -> BaseProcess:
 def build_decoder(config: Config, user_flow: Any) -> Decoder:
     """The base process, the flow and the clock."""
     options, channels = config.options, len(config.channels)
-    features = options.latent_dim + _setting_dim(config)
+    features = options.latent_dim + config.setting_dim
     flow: Flow
     if options.flow == CUSTOM:
         module = _required(user_flow, "flow")
         flow = UserFlow(module if isinstance(module, nn.Module) else module(channels, features), features)
+    elif options.anchored:
+        flow = AnchoredFlow(channels, features, options.flow_hidden, options.flow_layers)
     elif options.flow == "channelwise":
-        flow = (AnchoredFlow if options.anchored else ChannelwiseFlow)(
-            channels, features, options.flow_hidden, options.flow_layers
-        )
+        affine = [channel.has_errors for channel in config.channels]
+        flow = ChannelwiseFlow(channels, features, options.flow_hidden, options.flow_layers, affine, options.trend)
     elif options.flow == "independent":
         flow = GaussianDecoder(channels, features, options.flow_hidden)
     else:
@@ -109,6 +115,6 @@ def build_decoder(config: Config, user_flow: Any) -> Decoder:
     clock = (
         MLP(features, (width,), channels + options.factors, gain=0.1, shortcut=True) if options.latent_clock else None
     )
-    if options.anchored:
-        return Decoder(0, build_base(options, channels), flow, clock)
-    return Decoder(options.latent_dim, build_base(options, channels), flow, clock)
+    return Decoder(
+        0 if options.anchored else options.latent_dim, build_base(config), flow, clock, 1 + len(config.inputs)
+    )

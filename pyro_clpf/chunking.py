@@ -39,17 +39,17 @@ class Load(NamedTuple):
     share: float = 1.0
 
 
-def posterior_load(clpf: CLPF, draws: int, particles: int, extra_steps: Any = 0, smooths: bool = False) -> Load:
+def posterior_load(clpf: CLPF, draws: int, particles: int, extra_steps: Any = 0) -> Load:
     """Of a filter and the draws from it. A filter's particle keeps little more than its states."""
     base = clpf.decoder.base
-    paths = max(draws * max(base.states, smooths * base.coupled // 4), particles // (2 if clpf.encoder.causal else 1))
+    paths = max(draws * max(base.states, base.coupled // 4), particles // (2 if clpf.encoder.causal else 1))
     return Load(paths, extra_steps)
 
 
 def forecast_load(clpf: CLPF, draws: int, particles: int, extra_steps: Any) -> Load:
     """Of a pure forecast, which keeps only the latent states of the past: little beside many channels."""
     share = min(1.0, (1 + clpf.process.dim) / (2 * len(clpf.channels)))
-    return posterior_load(clpf, draws, particles, extra_steps)._replace(share=share)
+    return Load(max(draws * clpf.decoder.base.states, particles // 2), extra_steps, share)
 
 
 def _row_budget(clpf: CLPF) -> int:

@@ -4,22 +4,32 @@ from __future__ import annotations
 
 import dataclasses
 import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyro
+import torch
 from torch import Tensor, nn
 
-from . import assembly, preparation
+from . import admission, assembly, preparation
 from .config import CUSTOM, Config
 from .data.panel import Panel
 from .latent.batch import Batch, take
 from .latent.distributions import PosteriorPath, PriorPath
-from .observation.distribution import BaseSeries, FlowTransform, ObservedSeries, Units
+from .latent.sde import NeuralDrift
+from .observation.distribution import ObservedSeries
+from .observation.structural import StructuralBase
+from .observation.units import Units
 from .presets import preset_options
-from .randomness import seeded
-from .registration import Registration
+from .randomness import OwnInitialisation, globally_seeded, seeded
+from .registration import Registration, muted
 from .start import anchors, configure
+from .summary import summarise
+
+_WEIGHT_SCALE = 0.15
 
 
 class CLPF(nn.Module):
@@ -52,6 +62,13 @@ class CLPF(nn.Module):
         self._registration = Registration()
 
     @classmethod
+    def build(cls, config: Config, seed: int | None, **modules: Any) -> CLPF:
+        """A model with the first weights that the seed gives."""
+        foreign = globally_seeded(seed, torch.device("cpu")) if any(map(callable, modules.values())) else nullcontext()
+        with foreign, seeded(seed), OwnInitialisation(), torch.inference_mode(False):
+            return cls(config, **modules)
+
+    @classmethod
     def from_data(cls, panel: Panel, *, seed: int | None = None, **options: Any) -> CLPF:
         """A model whose units, scales and starting point come from the data.
 
@@ -61,20 +78,23 @@ class CLPF(nn.Module):
             **options: The fields of [`Options`][pyro_clpf.config.Options], and four in the data's time
                 unit or type. `max_step`: the largest solver step (default: 1.2 typical gaps). `max_gap`:
                 the latent state crosses a longer gap as if it were this long (32 typical gaps). `periods`:
-                of sine and cosine time features. `start`: when the latent process begins (default: at
-                each series' first time stamp). Also `ages=False`, which hides the time since the start from the
-                networks, so that a model trained on windows suits series of any length.
+                of the seasons; with dates also `"1Y"`, `"1M"` or a `DateOffset`. `start`: when the latent process
+                begins (default: at each series' first time stamp). Also `ages=False`, which hides the time since
+                the start, so that a model trained on windows suits series of any length. And `kinds`, a dict
+                from a channel to `"real"`, `"positive"`, `"count"`, `"binary"`, `"ordinal"` or `(low, high)`; the
+                other channels' kinds are detected.
         """
-        preparation.require_panel(panel)
+        admission.require_panel(panel)
         modules = {name: options[name] for name in ("drift", "flow") if callable(options.get(name))}
-        config, base = configure.configure(panel, {**options, **dict.fromkeys(modules, CUSTOM)})
-        with seeded(seed):
-            clpf = cls(config, **modules)
+        with torch.inference_mode(False), torch.autocast("cpu", enabled=False):
+            config, base = configure.configure(panel, {**options, **dict.fromkeys(modules, CUSTOM)})
+        clpf = cls.build(config, seed, **modules)
+        with clpf.seeded(seed):
             clpf.check(panel)
             if config.options.anchored:
                 anchors.anchor(clpf.process, clpf.encoder, clpf.decoder, config, panel)
             else:
-                configure.start_at(clpf.decoder, config, base)
+                configure.start_at(clpf.process, clpf.encoder, clpf.decoder, config, base)
         clpf.open_options = tuple(name for name in vars(config.options) if options.get(name) is None)
         return clpf
 
@@ -92,15 +112,36 @@ class CLPF(nn.Module):
         return cls.from_data(panel, **preset_options(name, size, len(panel.channels), options))
 
     def model(self, panel: Panel, context: Tensor | None = None) -> None:
-        """The Pyro model, with the sites `"latent"` and `"obs"` in the plate `"series"`."""
+        """The Pyro model, with the sites `"latent"` and `"obs"` in the plate `"series"`.
+
+        While a model with a trend is trained, each series also carries its share of `log_prior`, at the site
+        `"weights"`.
+        """
         with pyro.plate("series", len(panel), dim=-1):
             path = pyro.sample("latent", self.prior(panel, context))
             pyro.sample("obs", self.likelihood(path, panel, context), obs=panel.values)
+            if self.config.structure is not None and torch.is_grad_enabled():
+                if (share := self.log_prior()).requires_grad:
+                    pyro.factor("weights", share)
 
     def guide(self, panel: Panel, context: Tensor | None = None) -> None:
         """The Pyro guide."""
         with pyro.plate("series", len(panel), dim=-1):
             pyro.sample("latent", self.posterior(panel, context))
+
+    def log_prior(self) -> Tensor:
+        """One training series' share of the weights' log prior, which keeps few data from being memorised.
+
+        It is zero without a trend. In a model of your own, add `pyro.factor("weights", clpf.log_prior())` inside
+        the series' plate.
+        """
+        base = self.decoder.base
+        if not isinstance(base, StructuralBase):
+            return self.like.new_zeros(())
+        total = base.log_prior() + sum(net.log_prior(_WEIGHT_SCALE) for net in self.decoder.networks())
+        if isinstance(self.process.drift, NeuralDrift):
+            total = total + self.process.drift.net.log_prior(_WEIGHT_SCALE)
+        return total / base.structure.series
 
     def prior(self, panel: Panel, context: Tensor | None = None) -> PriorPath:
         """The latent SDE on the panel's grid: batch shape `[..., B]`, event `[nodes, M]`."""
@@ -120,8 +161,7 @@ class CLPF(nn.Module):
         nodes = self._nodes(path, batch)
         features = self.decoder.features(take(nodes, batch.index), batch.setting(batch.row_time))
         ticks = self.decoder.ticks(nodes, batch).expand(*features.shape[:-1], -1)
-        transform = FlowTransform(self.decoder.flow, features, self.units(panel))
-        return ObservedSeries(BaseSeries(self.decoder.base, ticks, batch.present), transform, panel.values)
+        return ObservedSeries(self.decoder, ticks, features, self.units(panel), batch, panel.values)
 
     def states(self, path: Tensor, panel: Panel, context: Tensor | None = None) -> Tensor:
         """The latent state at the observation times, `[..., B, N, M]`. Padding rows repeat the last state."""
@@ -140,21 +180,50 @@ class CLPF(nn.Module):
         return [channel.name for channel in self.config.channels]
 
     @property
+    def kinds(self) -> dict[str, Any]:
+        """Each channel's kind, declared or detected, as `from_data(kinds=...)` takes it."""
+        return {channel.name: channel.link.name for channel in self.config.channels}
+
+    def summary(self) -> pd.DataFrame:
+        """What was chosen and fitted: a row for each channel, in the user's units. The manual explains the columns."""
+        return summarise(self.config, self.decoder)
+
+    @contextmanager
+    def seeded(self, seed: int | None) -> Iterator[None]:
+        """The setting of a library call: its own random stream, no Pyro sites, and the model's own precision."""
+        device, options = self.like.device, self.config.options
+        foreign = globally_seeded(seed, device) if CUSTOM in (options.drift, options.flow) else nullcontext()
+        exact = nullcontext() if device.type == "meta" else torch.autocast(device.type, enabled=False)
+        with foreign, seeded(seed), muted(), exact:
+            yield
+
+    @property
     def like(self) -> Tensor:
         """A tensor with the model's dtype and device."""
         return self.decoder.base.mean
 
     def check(self, panel: Panel) -> np.ndarray:
         """Refuse a panel that does not suit the model, and return each series' number of solver steps."""
-        steps = preparation.series_steps(self.config, panel)
-        if self.decoder.flow.mixes:
-            preparation.check_whole_rows(panel)
+        steps = admission.series_steps(self.config, panel)
+        admission.check_cells(self.config, panel, self.decoder.flow.mixes)
+        for own in self.config.inputs:
+            own.check(panel, continued=False)
         panel.checked_for = weakref.ref(self.config)
         return steps
 
     def prepare(self, panel: Panel, context: Any = None) -> Batch:
         """The panel's grid and tensors. They are built once, and kept with the panel."""
-        preparation.require_panel(panel)
+        admission.require_panel(panel)
+        if torch.is_autocast_enabled("cuda" if self.like.is_cuda else "cpu"):
+            raise NotImplementedError(
+                "Autocast is on, but importance weights are small differences of large sums, which half precision "
+                "loses. Call the model inside `with torch.autocast(device_type, enabled=False):`."
+            )
+        if torch.jit.is_tracing():
+            raise NotImplementedError(
+                "A traced program would keep one panel's solver grid for all others. Use Trace_ELBO or IWAE, "
+                "not their Jit versions; the loops are compiled already."
+            )
         signature = (self.config, self.like.dtype, self.like.device)
         if panel.cache.get("signature") != signature:
             if panel.checked_for is None or panel.checked_for() is not self.config:
@@ -164,7 +233,7 @@ class CLPF(nn.Module):
 
     def units(self, panel: Panel | None = None) -> Units:
         """The scaling between the panel's columns, by default in training order, and the model's channels."""
-        order = np.arange(len(self.channels)) if panel is None else preparation.channel_order(self.config, panel)
+        order = np.arange(len(self.channels)) if panel is None else admission.channel_order(self.config, panel)
         return preparation.make_units(self.config, order, self.like)
 
     @property

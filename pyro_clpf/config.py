@@ -8,11 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from .data.calendar import read_period
 from .data.cells import as_list
 from .data.covariates import Covariate
+from .data.inputs import Input
+from .data.kinds import Link
 from .data.panel import Panel
 from .data.scaling import ChannelScale, typical_gap
 from .latent.grid import Timing
+from .latent.schedule import Filters, make_filters
+from .observation.structure import Structure
 from .sizes import check_counts
 
 CUSTOM = "custom"
@@ -20,7 +25,7 @@ CUSTOM = "custom"
 
 _CHOICES = {
     "flow": ("channelwise", "anode", "residual", "independent", CUSTOM),
-    "base": ("ou", "wiener", "matern32", "matern52"),
+    "base": ("ou", "wiener", "matern32", "matern52", "matern72"),
     "posterior": ("piecewise", "global"),
     "posterior_drift": ("correction", "separate", "bridge"),
     "diffusion": ("additive", "neural", "none"),
@@ -43,7 +48,11 @@ class Options:
         flow_layers: The tilts of the channelwise flow (1), or the blocks of the paper's flows (5).
         flow_hidden: The widths of the flow's networks.
         flow_tolerance: The tolerance of the ANODE solver and of the residual flow's inverse.
-        base: `"ou"`, `"wiener"`, `"matern32"` or `"matern52"`.
+        base: `"ou"`, `"wiener"`, `"matern32"`, `"matern52"` or `"matern72"`. Default: without `trend`, the
+            smoothest one that clearly fits better than the one before.
+        trend: Whether the base is structural: a shared curve, and each series' level, slope, trend and seasons,
+            with uncertain parameters. Otherwise it reverts to a constant. Default: true, unless another option
+            sets the base's or the model's structure, or the panel is large, of real values and without growth.
         level: Whether the base has an offset for each series and channel: `True` for a constant one, or
             `"drifting"`. Default: with several channels, whichever best fits the starting Gaussian process.
         factors: How many OU processes the channels of the base share. With any, each channel also loads on
@@ -88,6 +97,7 @@ class Options:
     warm_start: bool = True
     anchored: bool = False
     factors: int = 0
+    trend: bool = False
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -113,6 +123,17 @@ class Options:
             raise ValueError(f"level is {self.level!r}. Choose among False, True and 'drifting'.")
         if self.factors and (self.base != "ou" or not self.measurement_noise):
             raise ValueError("factors need base='ou' with measurement_noise. Pass those, or factors=0.")
+        structural = (self.flow, self.base, self.measurement_noise, self.warm_start) == (
+            "channelwise",
+            "ou",
+            True,
+            True,
+        )
+        if self.trend and (not structural or self.anchored or self.factors or self.level):
+            raise ValueError(
+                "trend has its own fitted base, and the default flow. Leave flow, base, level, factors, anchored, "
+                "measurement_noise and warm_start out, or pass trend=False."
+            )
         if self.anchored and (self.flow, self.posterior_drift) != ("channelwise", "bridge"):
             raise ValueError("anchored has its own flow and guide. Leave flow and posterior_drift out.")
         if self.posterior_drift == "bridge" and (self.posterior != "piecewise" or self.diffusion == "none"):
@@ -131,6 +152,8 @@ class Config:
     time_kind: str
     channels: tuple[ChannelScale, ...]
     covariates: tuple[Covariate, ...]
+    inputs: tuple[Input, ...] = ()
+    structure: Structure | None = None
 
     def __post_init__(self) -> None:
         if self.options.anchored and self.options.latent_dim < len(self.channels):
@@ -144,22 +167,36 @@ class Config:
         """The size of the coded covariates and the context together."""
         return sum(covariate.width for covariate in self.covariates) + self.options.context_dim
 
+    @property
+    def filters(self) -> Filters | None:
+        """Of the inputs and doses, if there are any."""
+        return (
+            make_filters(self.inputs, self.timing.unit, self.timing.span, self.options.trend) if self.inputs else None
+        )
+
+    @property
+    def setting_dim(self) -> int:
+        """How much of a setting the networks see."""
+        return self.timing.num_features + (0 if self.filters is None else self.filters.count("seen")) + self.static_dim
+
     @classmethod
     def from_data(cls, panel: Panel, **given: Any) -> Config:
         """Units from the panel, and a default for each option that is not given or is None."""
-        known = [field.name for field in dataclasses.fields(Options)] + list(_TIME_OPTIONS)
+        known = [field.name for field in dataclasses.fields(Options)] + [*_TIME_OPTIONS, "kinds"]
         if unknown := set(given) - set(known):
             raise TypeError(f"Unknown option {sorted(unknown)[0]!r}. Choose among {known}.")
         if panel.num_values == 0:
             raise ValueError("The panel is empty: every value is missing. Pass data with observed values.")
         given = {name: value for name, value in given.items() if value is not None}
-        for name in ("anchored", "ages"):
+        for name in ("anchored", "ages", "trend"):
             if given.get(name, False) not in (False, True):
                 raise ValueError(f"{name} is {given[name]!r}. Pass True or False.")
+        given.pop("kinds", None)  # `start` settles those
         timing = _timing(panel, **{name: given.pop(name) for name in _TIME_OPTIONS if name in given})
         channels = tuple(map(ChannelScale.from_values, panel.channels, panel.flat_values.T))
         covariates = tuple(Covariate.from_column(*item) for item in panel.covariate_columns.items())
-        return cls(_options(panel, given), timing, panel.axis.kind, channels, covariates)
+        inputs = tuple(Input.from_panel(*key, panel) for key in panel.marks if key[0] in ("inputs", "doses"))
+        return cls(_options(panel, given), timing, panel.axis.kind, channels, covariates, inputs)
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> Config:
@@ -172,8 +209,10 @@ class Config:
             build(Options, stored["options"]),
             build(Timing, stored["timing"]),
             stored["time_kind"],
-            tuple(build(ChannelScale, channel) for channel in stored["channels"]),
+            tuple(build(ChannelScale, {**own, "link": build(Link, own.get("link", {}))}) for own in stored["channels"]),
             tuple(build(Covariate, covariate) for covariate in stored["covariates"]),
+            tuple(build(Input, own) for own in stored.get("inputs", ())),
+            stored.get("structure") and build(Structure, stored["structure"]),
         )
 
 
@@ -210,7 +249,7 @@ def _options(panel: Panel, given: dict[str, Any]) -> Options:
             "diffusion": "neural",
         }
     chosen = {**defaults, **{name: v.item() if isinstance(v, np.generic) else v for name, v in given.items()}}
-    return Options(**{**chosen, "flow_hidden": tuple(chosen["flow_hidden"])})
+    return Options(**{**chosen, "flow_hidden": tuple(np.array(chosen["flow_hidden"]).tolist())})
 
 
 def _timing(
@@ -224,13 +263,16 @@ def _timing(
     first, last = panel.flat_times[panel.first_rows], panel.flat_times[panel.first_rows + panel.lengths - 1]
     # The margin keeps a regular grid with some jitter at one step a gap.
     step = 1.2 * unit if max_step is None else axis.span(max_step, "max_step")
+    cycles = [read_period(axis, period) for period in as_list(periods)]
     return Timing(
         unit=unit,
         span=max(float(np.quantile(last - (first if start is None else start), 0.9)), unit),
         origin=float(first.min()) if start is None else start,
         max_step=step,
         max_gap=max(32 * unit, step) if max_gap is None else axis.span(max_gap, "max_gap"),
-        periods=tuple(axis.span(period, "periods") for period in as_list(periods)),
+        periods=tuple(length for length, _ in cycles),
         start=start,
         ages=bool(ages),
+        months=tuple(months for _, months in cycles) if any(months for _, months in cycles) else (),
+        zone=axis.zone if cycles else None,
     )

@@ -11,10 +11,16 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-STATE_BOUND = 12.0
+from . import kernels
+from .kernels.network import Network
+
+STATE_BOUND = 12
 """Networks see the latent state clamped to this size, so no drift can make a path grow exponentially."""
 
-_CHUNK_VALUES = 196_608
+
+def broadcast(*shapes: Sequence[int]) -> torch.Size:
+    """The common shape. NumPy finds it many times faster than torch."""
+    return torch.Size(np.broadcast_shapes(*shapes))
 
 
 def join(*parts: Tensor) -> Tensor:
@@ -54,7 +60,7 @@ class MLP(nn.Module):
         self.hidden = nn.ModuleList(nn.Linear(*pair) for pair in itertools.pairwise([inputs, *hidden]))
         self.output = nn.Linear(hidden[-1], outputs)
         self.shortcut = nn.Linear(inputs, outputs, bias=False) if shortcut else None
-        self._chunk_rows = max(1024, _CHUNK_VALUES // max(hidden) // 16 * 16) + 16  # a power of two aliases in cache
+        self.inputs = inputs
         with torch.no_grad():
             for layer in self.layers:
                 layer.weight.mul_(2.0)  # torch's default shrinks the signal at every SiLU layer
@@ -71,16 +77,33 @@ class MLP(nn.Module):
     def forward(self, inputs: Tensor) -> Tensor:
         # Products with few features run several times faster on `[features, rows]` than on its transpose.
         columns = inputs.movedim(-1, 0).reshape(inputs.shape[-1], -1).contiguous()
-        if columns.device.type == "cpu" and columns.shape[1] > 2 * self._chunk_rows:
-            # The activations of one chunk stay in the CPU's cache.
-            outputs = torch.cat([self._columns(chunk) for chunk in columns.split(self._chunk_rows, 1)], 1)
-        else:
-            outputs = self._columns(columns)
-        if self.shortcut is not None:
-            outputs = torch.addmm(outputs, self.shortcut.weight, columns)
+        weights = self.weights()
+        outputs = (
+            Network.apply(_on_columns, columns, *weights)
+            if kernels.serves(columns, *weights)
+            else _on_columns(columns, *weights)
+        )
         return outputs.unflatten(1, inputs.shape[:-1] or (1,)).movedim(0, -1).view(*inputs.shape[:-1], len(outputs))
 
-    def _columns(self, columns: Tensor) -> Tensor:
-        for layer in self.layers:
-            columns = F.silu(torch.addmm(layer.bias[:, None], layer.weight, columns))
-        return torch.addmm(self.output.bias[:, None], self.output.weight, columns)
+    def weights(self) -> list[Tensor]:
+        """Each layer's weight and bias, then perhaps the shortcut."""
+        pairs = [part for layer in (*self.layers, self.output) for part in (layer.weight, layer.bias)]
+        return pairs if self.shortcut is None else [*pairs, self.shortcut.weight]
+
+    def last_weights(self) -> list[Tensor]:
+        """Those that the output is linear in. If they are zero, so is the network."""
+        return self.weights()[2 * len(self.hidden) :]
+
+    def log_prior(self, scale: float) -> Tensor:
+        """Normal with this `scale` on the last weights. Hidden layers pay only for outgrowing their start."""
+        last = sum(weight.square().sum() for weight in self.last_weights()) / scale**2
+        grown = sum((layer.weight.square().sum() - 2 * layer.out_features).clamp(min=0) for layer in self.layers)
+        return -(last + 4 * grown) / 2  # type: ignore[return-value]
+
+
+def _on_columns(columns: Tensor, *weights: Tensor) -> Tensor:
+    """The plain version of `kernels/network.cpp`."""
+    values = columns
+    for k in range(0, len(weights) - 1, 2):
+        values = torch.addmm(weights[k + 1][:, None], weights[k], F.silu(values) if k else values)
+    return torch.addmm(values, weights[-1], columns) if len(weights) % 2 else values

@@ -1,4 +1,4 @@
-"""Checks a panel against a model, and turns it into the model's tensors."""
+"""Turns a checked panel into the model's tensors."""
 
 from __future__ import annotations
 
@@ -9,15 +9,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .admission import channel_order, series_starts
 from .config import Config
-from .data.cells import key
+from .data.arrays import pad_times
 from .data.panel import Panel
 from .latent.batch import Batch
 from .latent.grid import build_grid
+from .latent.schedule import Schedule
+from .latent.timeline import Timeline
 from .networks import join
-from .observation.distribution import Units
 from .observation.flows.channelwise import warp
-from .sizes import check_steps, check_values
+from .observation.intervals import HAS_HIGH, HAS_LOW
+from .observation.units import Flags, Readings, Units
+from .sizes import check_values
 
 ROW_FEATURES = 4
 """What the encoder sees of each channel: its last value, whether that is new, its change and its slope."""
@@ -31,105 +35,76 @@ class Memory(NamedTuple):
         time: Its latest time stamp, `[B]`.
         values: Each channel's last value as the encoder saw it, `[B, D]`.
         stamps: When that was observed, or NaN, `[B, D]`.
+        loose: As in `Flags`, `[B, D]`.
+        plain: Likewise.
+        schedule: Its inputs and doses up to the latest time stamp.
     """
 
     starts: np.ndarray
     time: np.ndarray
     values: np.ndarray
     stamps: np.ndarray
-
-
-def require_panel(panel: object) -> None:
-    """Refuse data in any other form."""
-    if not isinstance(panel, Panel):
-        raise TypeError(f"Expected a Panel, but got {type(panel).__name__}. Build one with Panel.from_frame.")
-
-
-def channel_order(config: Config, panel: Panel) -> np.ndarray:
-    """The panel's column for each of the model's channels."""
-    names = [channel.name for channel in config.channels]
-    for spell in (str, key):
-        own, wanted = list(map(spell, panel.channels)), list(map(spell, names))
-        if sorted(own) == sorted(wanted) and len(set(own)) == len(own):
-            return np.array([own.index(name) for name in wanted])
-    lacking, extra = (
-        [n for n in names if n not in panel.channels],
-        [n for n in panel.channels if n not in names],
-    )
-    raise ValueError(
-        f"The panel's channels are not the model's: it lacks {lacking} and has {extra} besides. "
-        f"Pass the channels {names}, with NaN for one that was not measured."
-    )
-
-
-def series_starts(config: Config, panel: Panel) -> np.ndarray:
-    """When each series' latent process begins, `[B]`."""
-    require_panel(panel)
-    if panel.axis.kind != config.time_kind:
-        raise ValueError(
-            f"The panel's times are {panel.axis.kind}s, but the model's are {config.time_kind}s. Convert them."
-        )
-    first, start = panel.flat_times[panel.first_rows], config.timing.start
-    if start is not None and (first < start).any():
-        early = int(first.argmin())
-        raise ValueError(
-            f"Series {panel.ids[early]!r} has the time {panel.axis.show(first[early])}, before the model's "
-            f"start={panel.axis.show(start)}. Drop that row, or build the model with an earlier start."
-        )
-    return first if start is None else np.full(len(panel), start)
-
-
-def series_steps(config: Config, panel: Panel) -> np.ndarray:
-    """Check a whole panel against the model, and count each series' solver steps, `[B]`."""
-    starts = series_starts(config, panel)
-    channel_order(config, panel)
-    gaps = np.diff(panel.flat_times, prepend=0.0)
-    gaps[panel.first_rows] = panel.flat_times[panel.first_rows] - starts
-    steps = np.add.reduceat(config.timing.step_counts(gaps), panel.first_rows)
-    check_steps(steps.max(), f"Series {panel.ids[int(steps.argmax())]!r}")
-    return steps.astype(np.int64)
-
-
-def check_whole_rows(panel: Panel) -> None:
-    """Refuse partly observed rows, for a flow that mixes channels."""
-    missing = np.isnan(panel.flat_values)
-    partial = missing.any(1) & ~missing.all(1)
-    if partial.any():
-        row = int(partial.argmax())
-        raise ValueError(
-            f"Series {panel.ids[int(np.searchsorted(panel.first_rows, row, 'right')) - 1]!r} lacks channel "
-            f"{panel.channels[int(missing[row].argmax())]!r} at time {panel.axis.show(panel.flat_times[row])}, "
-            "and this flow mixes channels, so it needs whole rows. Use flow='channelwise'."
-        )
+    loose: np.ndarray
+    plain: np.ndarray
+    schedule: Schedule | None = None
 
 
 def _field(config: Config, name: str) -> np.ndarray:
     return np.array([getattr(channel, name) for channel in config.channels])
 
 
-def standardised(config: Config, panel: Panel, values: np.ndarray) -> np.ndarray:
-    """`values` `[..., D]` of the panel's channels, in the model's units and order."""
-    return (values[..., channel_order(config, panel)] - _field(config, "loc")) / _field(config, "scale")
-
-
-def _tensor(array: np.ndarray, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
-    dtype = dtype or (like.dtype if array.dtype.kind == "f" else None)
-    return torch.as_tensor(array, dtype=dtype, device="cpu").to(like.device, non_blocking=True)
+def _tensor(array: Any, like: Tensor, dtype: torch.dtype | None = None) -> Any:
+    """A host array on the device of `like`, by default with its dtype if it holds floats. Others pass through."""
+    if not isinstance(array, (np.ndarray, Tensor)):
+        return array
+    tensor = torch.as_tensor(array, device="cpu")
+    dtype = (
+        (dtype or like.dtype) if tensor.is_floating_point() else torch.int64 if tensor.dtype == torch.int32 else None
+    )
+    return tensor.to(dtype=dtype).to(like.device, non_blocking=True)
 
 
 def make_units(config: Config, order: np.ndarray, like: Tensor) -> Units:
     """The model's scaling, for values whose columns are in `order`."""
     loc, scale = (_tensor(_field(config, name), like, torch.float64) for name in ("loc", "scale"))
-    return Units(loc, scale, _tensor(order, like), _tensor(np.argsort(order), like))
+    links = tuple(channel.link for channel in config.channels)
+    return Units(loc, scale, _tensor(order, like), _tensor(np.argsort(order), like), links)
+
+
+def read_cells(config: Config, panel: Panel, memory: Memory | None = None) -> tuple[Tensor, Flags]:
+    """The panel's values `[B, N, D]` in the model's order, and their flags, on the host."""
+    order, links = channel_order(config, panel), [channel.link for channel in config.channels]
+    values = panel.padded()[1][..., order]
+    censored, errors = (
+        panel.pad(panel.by_channel(role))[..., order] if panel.marked(role) else np.zeros(len(order))
+        for role in ("censored", "errors")
+    )
+    loose, bounded = np.zeros(values.shape, bool), np.broadcast_to(censored != 0, values.shape).copy()
+    for d, link in enumerate(links):
+        if link.kind != "real":
+            loose[..., d] = link.refuses(values[..., d], censored[..., d]) & ~np.isnan(values[..., d])
+            bounded[..., d] |= link.discrete | link.at_an_end(values[..., d])
+    plain = bounded | (errors > 0) | [any(c.link.masses) or c.has_errors or c.has_limits for c in config.channels]
+    if memory is not None:
+        loose[:, 0] |= memory.loose
+        plain[:, 0] |= memory.plain
+    loose, plain = (np.logical_or.accumulate(flag, 1) if flag.any() else flag for flag in (loose, plain))
+    tensors = [torch.from_numpy(part) if part.any() else None for part in (censored, errors, loose, plain)]
+    return torch.from_numpy(values), Flags(*tensors, bounded=bool(bounded.any()))  # type: ignore[misc]
 
 
 def _row_features(
-    config: Config, times: np.ndarray, values: np.ndarray, gaps: np.ndarray, memory: Memory
+    config: Config, times: np.ndarray, readings: Readings, gaps: np.ndarray, memory: Memory
 ) -> tuple[np.ndarray, Memory]:
     """What the encoder sees of each row, which depends on that row and earlier ones alone."""
-    observed = ~np.isnan(values)
-    bend = (torch.from_numpy(_field(config, name)) for name in ("skew", "log_curvature"))
-    seen = warp(torch.from_numpy(np.where(observed, values, 0.0)), *bend, 1e-3)[0].numpy() / _field(config, "spread")  # type: ignore[call-arg]
+    values, observed = readings.values, readings.observed.numpy()
+    if readings.upper is not None:  # an interval's middle, or a little beyond its only end
+        beyond = (readings.codes == HAS_LOW) * 0.5 - (readings.codes == HAS_HIGH) * 0.5
+        values = torch.where(
+            beyond == 0, (values + readings.upper) / 2, torch.where(beyond > 0, values, readings.upper) + beyond
+        )
+    skew, log_curvature = (torch.from_numpy(_field(config, name)) for name in ("skew", "log_curvature"))
+    seen = warp(values, skew, log_curvature, 1e-3)[0].numpy() / _field(config, "spread")
     seen = np.concatenate([memory.values[:, None], seen.clip(-8, 8)], 1)  # [B, 1 + N, D]
     stamps = np.concatenate([memory.stamps[:, None], np.broadcast_to(times[..., None], values.shape)], 1)
     rows = np.arange(1, seen.shape[1])[:, None] * observed
@@ -137,13 +112,21 @@ def _row_features(
     seen, stamps = np.take_along_axis(seen, latest, 1), np.take_along_axis(stamps, latest, 1)
     waited = np.diff(stamps, axis=1) / config.timing.unit
     known = waited > 0
-    change, waited = (
-        np.diff(seen, axis=1) * known / _field(config, "increment"),
-        np.where(known, waited, 1.0) + 1e-3,
-    )
+    change, waited = np.diff(seen, axis=1) * known / _field(config, "increment"), np.where(known, waited, 1.0) + 1e-3
     parts = [seen[:, 1:], observed, np.arcsinh(change / np.sqrt(waited)), np.arcsinh(change / waited)]
     features = np.concatenate([*parts, np.log(gaps.clip(0, 1e3) + 0.01)[..., None] / 2], -1)
-    return features, Memory(memory.starts, times[:, -1], seen[:, -1], stamps[:, -1])
+    return features, memory._replace(time=times[:, -1], values=seen[:, -1], stamps=stamps[:, -1])
+
+
+def jittered(config: Config, panel: Panel, rng: np.random.Generator) -> Panel:
+    """The panel with rounded values spread over their cells, on which a density could grow without bound."""
+    channels = [config.channels[d] for d in np.argsort(channel_order(config, panel))]
+    widths = np.tile([own.resolution for own in channels], (len(panel.flat_values), 1))
+    for d, own in enumerate(channels):
+        if own.link.kind != "real":  # no value may reach or cross a bound
+            ends = [panel.flat_values[:, d] + side * widths[:, d] for side in (-0.51, 0.51)]
+            widths[own.link.rules_out(ends[0]) | own.link.rules_out(ends[1]), d] = 0.0
+    return panel.jittered(widths, rng) if widths.any() else panel
 
 
 def encode_covariates(config: Config, panel: Panel) -> np.ndarray:
@@ -151,33 +134,60 @@ def encode_covariates(config: Config, panel: Panel) -> np.ndarray:
     return np.column_stack([np.zeros((len(panel), 0)), *(c.encode(panel) for c in config.covariates)])
 
 
+def make_timeline(config: Config, panel: Panel, starts: np.ndarray, before: Schedule | None = None) -> Timeline:
+    """What is known of the panel's series at any time."""
+    schedule = config.filters and Schedule.build(config.inputs, config.filters, panel, starts, before)
+    return Timeline(config.timing, starts, encode_covariates(config, panel), schedule or None)
+
+
+@torch.inference_mode(False)  # a batch is kept, and may serve training later
 def make_batch(config: Config, panel: Panel, like: Tensor, memory: Memory | None = None) -> tuple[Batch, Memory]:
     """The panel in the dtype and on the device of `like`. With `memory`, it continues earlier rows."""
-    timing = config.timing
+    timing, previous = config.timing, None if memory is None else memory.time - memory.starts
     if memory is None:
         starts, shape = series_starts(config, panel), (len(panel), len(config.channels))
-        memory = Memory(starts, starts, np.zeros(shape), np.full(shape, np.nan))
-    times, values = panel.padded()
-    values = standardised(config, panel, values)
+        memory = Memory(
+            starts, starts, np.zeros(shape), np.full(shape, np.nan), np.zeros(shape, bool), np.zeros(shape, bool)
+        )
+    times = pad_times(panel.flat_times, panel.lengths)
     gaps = np.diff(times, prepend=memory.time[:, None])
-    steps = timing.step_counts(gaps).sum(1).max()
-    check_values("Work on batches", series=len(panel), steps=steps, inputs=config.options.hidden_dim)
+    check_values(
+        "Work on batches",
+        series=len(panel),
+        steps=timing.step_counts(gaps).sum(1).max(),
+        inputs=config.options.hidden_dim,
+    )
     grid, gaps = build_grid(timing, times, memory.starts, memory.time), gaps / timing.unit
-    rows, memory = _row_features(config, times, values, gaps, memory)
-    node_time = timing.features(grid.elapsed, grid.starts)
+    timeline, elapsed = make_timeline(config, panel, memory.starts, memory.schedule), times - memory.starts[:, None]
+    values, flags = read_cells(config, panel, memory)
+    readings, log_slope = make_units(config, np.arange(values.shape[-1]), values).read(values, ~values.isnan(), flags)
+    rows, memory = _row_features(config, times, readings, gaps, memory)
+    last = {
+        name: getattr(flags, name)[:, -1].numpy() for name in ("loose", "plain") if getattr(flags, name) is not None
+    }
     arrays = {
         **{name: getattr(grid, name) for name in ("spans", "steps", "segment", "fresh", "index")},
-        "node_time": node_time,
-        "row_time": np.take_along_axis(node_time, grid.index[..., None], 1),
+        "node_time": timeline.features(grid.elapsed),
+        "step_time": timeline.step_features(grid.elapsed),
+        "row_time": timeline.features(elapsed, dosed=False),
         "step_features": np.stack([1 / grid.remaining, np.log(grid.steps + 0.01) / 2], -1),
         "gaps": gaps,
         "present": np.arange(times.shape[1]) < panel.lengths[:, None],
-        "observed": ~np.isnan(values),
         "rows": rows,
-        "static": encode_covariates(config, panel),
+        "static": timeline.covariates,
     }
-    tensors = {name: _tensor(array, like) for name, array in arrays.items()}
-    return Batch(grid, panel.lengths, values=_tensor(np.nan_to_num(values), like, torch.float64), **tensors), memory
+    batch = Batch(
+        grid,
+        panel.lengths,
+        timeline=timeline,
+        hidden=1 + len(config.inputs),
+        readings=Readings(*(_tensor(part, like, torch.float64) for part in readings)),
+        log_slope=_tensor(log_slope, like, torch.float64),
+        flags=Flags(*(_tensor(part, like, torch.float64) for part in flags)),
+        design=None if config.structure is None else config.structure.design(timeline, elapsed, previous, like),
+        **{name: _tensor(array, like) for name, array in arrays.items()},
+    )
+    return batch, memory._replace(schedule=timeline.schedule, **last)
 
 
 def check_context(config: Config, context: Any, size: int, like: Tensor) -> Tensor | None:

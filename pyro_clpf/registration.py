@@ -2,60 +2,106 @@
 
 from __future__ import annotations
 
-import uuid
+import itertools
 import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
 
 import pyro
 import torch
 from pyro.poutine.runtime import am_i_wrapped, effectful
 from torch import nn
+from torch.distributions import constraints
 
 
 @effectful(type="param")
-def _local_param(_name: str, value: nn.Parameter, **_: object) -> nn.Parameter:
+def _param(_name: str, value: nn.Parameter, **_: object) -> nn.Parameter:
     return value
 
 
-def _forget(prefix: str) -> None:
+@contextmanager
+def muted() -> Iterator[None]:
+    """Emit no `param` site in this thread. Pyro's handlers are global, and may be another thread's."""
+    token = _MUTED.set(True)
+    try:
+        yield
+    finally:
+        _MUTED.reset(token)
+
+
+def _forget_retired() -> None:
     store = pyro.get_param_store()
-    for name in [name for name in store.keys() if name.startswith(prefix)]:
-        del store[name]
+    while _RETIRED:
+        prefix = _RETIRED.pop()
+        for name in [name for name in store.keys() if name.startswith(f"{prefix}.")]:
+            _remove(store, name)
+        _IN_USE.discard(prefix)
+
+
+def _remove(store: Any, name: str) -> None:
+    """Unlike `del`, this allows for a weight that two models share."""
+    weight = store._params.pop(name)
+    store._constraints.pop(name, None)
+    if store._param_to_name.get(weight) == name:
+        del store._param_to_name[weight]
 
 
 class Registration:
-    """A name in the parameter store that no other model has. A copy gets a new one.
+    """A name in the parameter store that no other living model has. A copy gets a new one.
 
-    Under a shared name, Pyro would hand a second model the first one's weights and train those.
+    Under a shared name, Pyro would hand a second model the first one's weights and train those. Models are
+    numbered as they are first trained, and a loaded one takes its old name if that is free. So an optimiser's
+    saved state finds its weights again in a new process.
     """
 
-    def __init__(self) -> None:
-        self.prefix = f"clpf_{uuid.uuid4().hex[:8]}"
-        weakref.finalize(self, _RETIRED.append, self.prefix)
+    def __init__(self, wished: str | None = None) -> None:
+        self.wished, self.prefix = wished, ""
+        self._registered: weakref.WeakValueDictionary[str, nn.Parameter] = weakref.WeakValueDictionary()
+        self._known: set[str] = set()
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Registration, ()
 
+    def _claim(self) -> None:
+        names = itertools.chain([self.wished] if self.wished else [], (f"clpf_{number}" for number in _NUMBERS))
+        self.prefix = next(name for name in names if name not in _IN_USE)
+        _IN_USE.add(self.prefix)
+        weakref.finalize(self, _RETIRED.append, self.prefix)
+
     def register(self, part: str, module: nn.Module) -> None:
         """Emit a `param` site for each trainable weight, if a Pyro handler is listening."""
-        if not am_i_wrapped():
+        if _MUTED.get() or not am_i_wrapped():
             return
-        while _RETIRED:
-            _forget(_RETIRED.pop())
-        store, local = pyro.get_param_store(), pyro.settings.get("module_local_params")
+        _forget_retired()
+        if not self.prefix:
+            self._claim()
+        local = pyro.settings.get("module_local_params")
         for own_name, weight in module.named_parameters():
-            name = f"{self.prefix}.{part}.{own_name}"
-            if not weight.requires_grad:
-                continue
-            if local:
+            if weight.requires_grad:
+                name = f"{self.prefix}.{part}.{own_name}"
                 weight.unconstrained = weakref.ref(weight)  # type: ignore[attr-defined]
-                _local_param(name, weight, name=name)
-                continue
-            if name in store and store._params[name] is not weight:  # the store was restored from a copy
+                if not local:
+                    self._store(name, weight)
+                _param(name, weight, constraint=constraints.real, event_dim=None, name=name)
+
+    def _store(self, name: str, weight: nn.Parameter) -> None:
+        """Put the weight itself into the store, which would copy one that is not contiguous."""
+        store = pyro.get_param_store()
+        held = store._params.get(name)
+        if held is not None and held is not weight:
+            replaced = name in self._known and self._registered.get(name) is not weight
+            if not replaced and held.shape == weight.shape:  # the store was restored from a copy
                 with torch.no_grad():
-                    weight.copy_(store[name])
-                del store[name]
-            pyro.param(name, weight)
+                    weight.copy_(held)
+            _remove(store, name)
+        store._params[name], store._constraints[name], store._param_to_name[weight] = weight, constraints.real, name
+        self._registered[name] = weight
+        self._known.add(name)
 
 
+_MUTED = ContextVar("muted", default=False)
+_NUMBERS, _IN_USE = itertools.count(), set[str]()
 # Collected models, whose weights leave the store at the next safe moment.
 _RETIRED: list[str] = []

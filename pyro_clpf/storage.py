@@ -17,10 +17,9 @@ from torch import Tensor
 
 from .clpf import CLPF
 from .config import CUSTOM, Config
-from .randomness import seeded
 
-FORMAT_VERSION = 2
-"""Version 1 lacks the options `anchored`, `factors` and `ages`, whose defaults give its models."""
+FORMAT_VERSION = 3
+"""An older version lacks some fields of the configuration, whose defaults give its models."""
 _KEY = "pyro_clpf"
 
 
@@ -79,7 +78,11 @@ def read_file(path: str | os.PathLike, kind: str) -> tuple[dict[str, Any], dict[
 
 def save(clpf: CLPF, path: str | os.PathLike) -> None:
     """Write the model's configuration and weights to one safetensors file, atomically."""
-    write_file(path, "model", {"config": dataclasses.asdict(clpf.config)}, clpf.state_dict())
+    description = {
+        "config": dataclasses.asdict(clpf.config),
+        "name": clpf._registration.prefix or clpf._registration.wished,
+    }
+    write_file(path, "model", description, clpf.state_dict())
 
 
 def load(path: str | os.PathLike, *, drift: Any = None, flow: Any = None) -> CLPF:
@@ -99,8 +102,9 @@ def load(path: str | os.PathLike, *, drift: Any = None, flow: Any = None) -> CLP
     for name, module in {"drift": drift, "flow": flow}.items():
         if module is not None and getattr(config.options, name) != CUSTOM:
             raise ValueError(f"The model in {path} has a built-in {name}. Leave {name} out.")
-    with seeded(0), torch.device("cpu"):
-        clpf = CLPF(config, drift=drift, flow=flow).to(tensors["decoder.base.mean"].dtype)
+    with torch.device("cpu"):
+        clpf = CLPF.build(config, 0, drift=drift, flow=flow).to(tensors["decoder.base.mean"].dtype)
+    clpf._registration.wished = description.get("name")
     try:
         clpf.load_state_dict(tensors)
     except RuntimeError as error:
@@ -111,6 +115,8 @@ def load(path: str | os.PathLike, *, drift: Any = None, flow: Any = None) -> CLP
 def _check_sizes(config: Config, tensors: dict[str, Tensor]) -> None:
     """Compare the sizes that the configuration claims with the weights that are there, without allocating."""
     options = config.options
+    if config.structure is not None and sum(config.structure.harmonics) > tensors["decoder.base.pattern"].numel():
+        raise ValueError("it claims more harmonics than it has coefficients")
     blocks = options.flow_layers if options.flow in ("anode", "residual") else 1
     if blocks * len(options.flow_hidden) > len(tensors):
         raise ValueError("it claims more layers than it has weights")

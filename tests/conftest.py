@@ -7,6 +7,8 @@ import pytest
 import torch
 from hypothesis import settings
 
+from pyro_clpf.kernels.library import Call
+
 matplotlib.use("Agg")
 torch.set_num_threads(1)
 os.environ["OMP_NUM_THREADS"] = "1"  # for the processes that tests start
@@ -20,3 +22,11 @@ def clean_slate():
     pyro.enable_validation(True)
     yield
     plt.close("all")
+
+
+@pytest.fixture
+def kernel_calls(monkeypatch):
+    """The names of the kernels that a test runs."""
+    names, run = [], Call.run
+    monkeypatch.setattr(Call, "run", lambda self, name: (names.append(name), run(self, name))[1])
+    return names

@@ -1,12 +1,13 @@
 """Small models, and a linear-Gaussian one whose answers are known by brute force."""
 
 import numpy as np
+import pytest
 import torch
 from scipy import stats
 from torch import nn
 from torch.distributions import AffineTransform
 
-from pyro_clpf import CLPF, Panel
+from pyro_clpf import CLPF, Panel, datasets, fit, kernels, predict
 
 
 def ragged(series=5, channels=2, missing=0.2, seed=0, longest=7, **extra):
@@ -38,7 +39,7 @@ def weights(module):
 
 def matern(lag, states):
     lag = np.abs(lag)
-    return np.exp(-lag) * {1: 1, 2: 1 + lag, 3: 1 + lag + lag**2 / 3}[states]
+    return np.exp(-lag) * {1: 1, 2: 1 + lag, 3: 1 + lag + lag**2 / 3, 4: 1 + lag + 0.4 * lag**2 + lag**3 / 15}[states]
 
 
 class LinearDrift(nn.Module):
@@ -67,7 +68,7 @@ class LinearGaussian:
     def __init__(self, panel, noise=True, rate=0.0, base="ou", loading=(0.5, -0.375), diffusion=0.5, **options):
         self.loading, self.rate = np.array(loading[: len(panel.channels)]), rate
         parts = {
-            "drift": LinearDrift(rate),
+            "drift": options.pop("drift", LinearDrift(rate)),
             "flow": Shift(self.loading.tolist()),
             "latent_dim": 1,
             "base": base,
@@ -130,3 +131,41 @@ def assert_gaussian(draws, mean, covariance, effective=None):
     np.testing.assert_array_less(np.abs(draws.mean(0) - mean), 4.5 * np.sqrt(variance / count) + 1e-6)
     error = np.sqrt((np.outer(variance, variance) + covariance**2) / count)
     np.testing.assert_array_less(np.abs(np.cov(draws.T) - covariance), 4.5 * error + 1e-6)
+
+
+needs_kernels = pytest.mark.skipif(not kernels.available(), reason="the compiled kernels are off")
+
+
+def with_gradients(outputs, inputs):
+    """The outputs, then the gradients of a fixed random combination of them."""
+    generator = torch.Generator().manual_seed(0)
+    total = sum((own * torch.randn(own.shape, generator=generator)).sum() for own in outputs)
+    return [*outputs, *torch.autograd.grad(total, inputs, materialize_grads=True)]
+
+
+def assert_close_for(dtype, found, expected):
+    """Up to the rounding of sums, which goes with each tensor's largest entry."""
+    for own, other in zip(found, expected, strict=True):
+        size = other.abs().max().item() if other.numel() else 0.0
+        torch.testing.assert_close(own, other, rtol=0, atol=(2e-4 if dtype == torch.float32 else 1e-9) * size + 1e-12)
+
+
+def fitted(panel, steps=None, **options):
+    """The defaults, as a user would call them."""
+    clpf = CLPF.from_data(panel, seed=0, **options)
+    fit(clpf, panel, max_steps=steps, seed=0, progress=False)
+    return clpf
+
+
+def regular(values, **extra):
+    """A panel of one channel at times 0, 1, ... from `[series, rows]`."""
+    return Panel(np.arange(values.shape[1], dtype=float), values[..., None], channels=["x"], **extra)
+
+
+def forecast(clpf, panel, times, draws=400):
+    """`[draws, series, times]` of the first channel."""
+    return predict(clpf, panel, times, num_samples=draws, seed=0).values[..., 0].numpy()
+
+
+def toy(count=8, seed=0):
+    return datasets.GBM(span=3.0).sample(count, seed=seed)

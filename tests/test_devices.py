@@ -4,12 +4,11 @@ import pytest
 import torch
 
 import pyro_clpf
-from pyro_clpf.training.fit import _without_validation
 from pyro_clpf.training.loop import Plan, Run
 from tests.helpers import ragged, small
 
 PANEL = ragged(covariates={"age": [1, 2, 3, 4, 5]})
-FAMILIES = [{}, {"anchored": True}, {"factors": 2, "level": "drifting"}]
+FAMILIES = [{}, {"trend": True, "warm_start": True}, {"anchored": True}, {"factors": 2, "level": "drifting"}]
 
 
 @pytest.mark.parametrize(
@@ -19,8 +18,7 @@ def test_a_step_stays_on_the_device_and_never_reads_from_it(options):
     """Meta tensors hold no data, so reading one fails, and so does mixing one with a host tensor."""
     clpf = small(PANEL, **options).float().to("meta")
     run = Run(clpf, Plan(train=PANEL, batch_size=4, num_particles=3, learning_rate=0.01, seed=0))
-    with _without_validation():
-        run.step(0, 0.01)
+    run.step(0, 0.01)
     assert run.pending[0].loss.device.type == "meta"
 
 
@@ -50,8 +48,10 @@ class TestWholeWorkflow:
     def test_float32_agrees_with_float64(self):
         torch.testing.assert_close(exercise(small(PANEL).float())[0], exercise(small(PANEL))[0], atol=0.01, rtol=0)
 
+    @pytest.mark.gpu
+    @pytest.mark.parametrize("options", FAMILIES)
     @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
-    def test_cuda_agrees_with_the_cpu(self):
-        results = exercise(small(PANEL).to("cuda"))
+    def test_cuda_agrees_with_the_cpu(self, options):
+        results = exercise(small(PANEL, **options).to("cuda"))
         assert all(result.is_cuda for result in results)
-        torch.testing.assert_close(results[0].cpu(), exercise(small(PANEL))[0], atol=1e-4, rtol=0)
+        torch.testing.assert_close(results[0].cpu(), exercise(small(PANEL, **options))[0], atol=1e-4, rtol=0)

@@ -28,7 +28,7 @@ def test_code_samples(page, tmp_path, monkeypatch):
 
 def test_the_reference_has_every_public_name():
     reference = (ROOT / "docs/api.md").read_text("utf-8")
-    others = {"PRESETS", "__version__", "checks", "datasets", "limits"}
+    others = {"PRESETS", "__version__", "checks", "datasets", "kernels", "limits"}
     assert {name for name in pyro_clpf.__all__ if f"::: pyro_clpf.{name}\n" not in reference} == others
 
 

@@ -27,6 +27,15 @@ def test_demo(run):
     assert run("demo", max_steps=30) < 3.765  # the best Gaussian process
 
 
+def test_mixed_record(run):
+    assert run("mixed_record", patients=15, max_steps=3) == {"seizures": "count", "pain": "ordinal", "CRP": "positive"}
+
+
+def test_dosing_plans(run):
+    rarely, often = run("dosing_plans", max_steps=3)
+    assert 1.3 < rarely / often < 2.2  # the simulation's typical patient has 1.6
+
+
 def test_svi_forecast(run):
     assert run("svi_forecast", series=40, passes=12) < -0.4
 

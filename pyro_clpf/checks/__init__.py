@@ -1,7 +1,8 @@
 """Whether to believe a fit: scores and plots for held-out data, and the export to ArviZ."""
 
+from .backtest import backtest
 from .export import to_arviz
 from .plots import plot_calibration
 from .scores import coverage, crps, pit, score
 
-__all__ = ["coverage", "crps", "pit", "plot_calibration", "score", "to_arviz"]
+__all__ = ["backtest", "coverage", "crps", "pit", "plot_calibration", "score", "to_arviz"]

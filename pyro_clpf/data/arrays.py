@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .timeaxis import TimeAxis, is_nested, to_numpy
+from .timeaxis import TimeAxis, is_nested, plain_column, to_floats, to_numpy, to_pandas
 
 EMPTY = "The panel is empty. Give it at least one series with a time stamp and one channel."
 
@@ -50,7 +50,7 @@ def flatten(times: Any, values: Any, ids: Any) -> tuple[TimeAxis, np.ndarray, np
     axes, stamps, rows = [], [], []
     for name, own_times, own_values in zip(names, times, values, strict=True):
         axis, t = TimeAxis.read(own_times)
-        x = to_numpy(own_values).astype(float)
+        x = to_floats(own_values)
         if x.ndim != 2 or len(x) != len(t):
             raise ValueError(
                 f"Series {name!r} has {len(t)} times and values of shape {x.shape}. Pass values as a list "
@@ -100,6 +100,7 @@ def covariate_columns(covariates: Any, ids: Sequence[Any]) -> dict[str, np.ndarr
     """Covariates as one array each: float64 with NaN, or text with None."""
     if covariates is None:
         return {}
+    covariates = to_pandas(covariates)
     if hasattr(covariates, "items"):
         given = {str(name): column for name, column in covariates.items()}
     else:
@@ -109,18 +110,31 @@ def covariate_columns(covariates: Any, ids: Sequence[Any]) -> dict[str, np.ndarr
         given = {f"c{i}": column for i, column in enumerate(table.T)}
     columns = {}
     for name, entries in given.items():
-        column = pd.Series(to_numpy(entries) if hasattr(entries, "detach") else entries).infer_objects()
+        column = _column(entries)
+        # An unnamed index 0, 1, ... is no label. Other whole numbers in a row are a RangeIndex too in pandas 3.
+        index = column.index
+        counts = isinstance(index, pd.RangeIndex) and index.name is None and (index.start, index.step) == (0, 1)
+        if not counts and index.is_unique and set(ids) <= set(index):
+            column = column.loc[list(ids)]
         if len(column) != len(ids):
             raise ValueError(f"Covariate {name!r} has {len(column)} values for {len(ids)} series. Give one each.")
-        if not isinstance(column.index, pd.RangeIndex) and set(column.index) == set(ids):
-            column = column.loc[list(ids)]
-        if column.dtype.kind in "mM":
-            raise ValueError(f"Covariate {name!r} holds dates or durations. Convert it to a number.")
-        if column.dtype.kind in "fiu":
-            columns[name] = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
-            if np.isinf(columns[name]).any():
-                series = ids[int(np.argmax(np.isinf(columns[name])))]
-                raise ValueError(f"Covariate {name!r} is infinite in series {series!r}. Use NaN if unknown.")
-        else:
-            columns[name] = np.array([None if pd.isna(v) else str(v) for v in column], dtype=object)
+        columns[name] = numbers_or_text(column, f"Covariate {name!r}", ids)
     return columns
+
+
+def _column(entries: Any) -> pd.Series:
+    column = plain_column(pd.Series(to_numpy(entries) if hasattr(entries, "detach") else to_pandas(entries)))
+    return column.where(column.notna(), np.nan).infer_objects() if column.dtype == object else column
+
+
+def numbers_or_text(entries: Any, title: str, ids: Sequence[Any]) -> np.ndarray:
+    """A column as float64 with NaN, or as text with None. `ids` names each entry's series."""
+    column = _column(entries)
+    if column.dtype.kind in "mM":
+        raise ValueError(f"{title} holds dates or durations. Convert it to a number.")
+    if column.dtype.kind not in "fiu":
+        return np.array([None if pd.isna(v) else str(v) for v in column], dtype=object)
+    numbers = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    if np.isinf(numbers).any():
+        raise ValueError(f"{title} is infinite in series {ids[int(np.isinf(numbers).argmax())]!r}. Use NaN if unknown.")
+    return numbers

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +14,12 @@ import pandas as pd
 MISSING = ("", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>")
 _MISSING = {marker.casefold() for marker in MISSING}
 _SPACERS = " '’\u00a0\u202f"
+_NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # full-width digits and signs
+_LIMIT = re.compile(r"(<=|>=|=<|=>|[<>≤≥≦≧⩽⩾])\s*(.+)")
+_SIDES = {"<": 2, ">": -2, **dict.fromkeys(["<=", "=<", *"≤≦⩽"], 1), **dict.fromkeys([">=", "=>", *"≥≧⩾"], -1)}
+_LIMIT_WORDS = re.compile(
+    r"lo(w)?|hi(gh)?|n\.?d\.?|[<>]? ?[bau]?l?(lq|ql|oq|od|dl)|not detected|undetect\w+|trace", re.I
+)
 
 
 @dataclass(frozen=True)
@@ -26,10 +33,16 @@ class Parsing:
         thousands: The thousands separator. It settles `decimal` too.
         dayfirst: Whether `01/02/2024` is 1 February.
         time_format: A `strptime` format, `"number"`, or `"MM:SS"` if `47:30` is not hours and minutes.
-        time_unit: `"s"`, `"ms"`, `"us"`, `"ns"` or `"D"`, to read numbers as dates counted from 1970.
+        time_unit: `"s"`, `"ms"`, `"us"`, `"ns"` or `"D"`, to read numbers as dates counted from 1970; or
+            `"excel"` for a spreadsheet's serial day numbers.
         timezone: The zone of dates written without one, and in which results come back.
-        categorical: Covariates that are categories although written as numbers.
+        categorical: Covariates and inputs that are categories although written as numbers.
         channels: Long form: the channels to keep, in order. Default: all, sorted.
+        limits: What words for censored values stand for, such as `{"BLQ": "<0.5", "High": ">400"}`, or a
+            dict of such dicts by channel.
+        levels: By channel, the labels of an ordinal one from lowest to highest.
+        across: Whether the table has one column for each time. Then `time` and `values` are new names, and the
+            columns whose names begin with a year or a number are read.
     """
 
     na_values: Any = ()
@@ -41,6 +54,9 @@ class Parsing:
     timezone: Any = None
     categorical: Any = ()
     channels: Any = None
+    limits: Mapping[Any, Any] | None = None
+    levels: Mapping[Any, Any] | None = None
+    across: bool = False
 
     def markers(self, column: Any) -> list[Any]:
         """The user's missing-value markers for a column."""
@@ -48,6 +64,16 @@ class Parsing:
         if isinstance(markers, Mapping):
             return [m for name, own in markers.items() if key(name) == key(column) for m in as_list(own)]
         return as_list(markers)
+
+    def words(self, channel: Any) -> dict[str, str]:
+        """The limits that words stand for in a channel."""
+        words: dict[Any, Any] = {}
+        for word, limit in (self.limits or {}).items():
+            own = {word: limit} if not isinstance(limit, Mapping) else limit if key(word) == key(channel) else {}
+            words |= {key(name): str(text) for name, text in own.items()}
+        if bad := [text for text in words.values() if not split_limit(text)[0]]:
+            raise ValueError(f"limits has {bad[0]!r}. Give the side too, as in '<{bad[0]}' or '>{bad[0]}'.")
+        return words
 
     def decimal_mark(self) -> str | None:
         """The decimal mark, if the user settled it."""
@@ -63,9 +89,26 @@ def as_list(names: Any) -> list[Any]:
     return [names] if isinstance(names, str) or not hasattr(names, "__iter__") else list(names)
 
 
+def tidy(cell: str) -> str:
+    """Text without surrounding space, and in the one Unicode form that makes equal names equal."""
+    return cell.strip() if cell.isascii() else unicodedata.normalize("NFC", cell.strip())
+
+
+def narrow(cell: str) -> str:
+    """Text with ordinary digits and signs in place of full-width ones."""
+    return cell if cell.isascii() else cell.translate(_NARROW)
+
+
+def split_limit(cell: str) -> tuple[int, str]:
+    """A cell's censoring as in `marks`, and its number without a percent sign."""
+    cell = narrow(cell).removesuffix("%").rstrip()
+    match = _LIMIT.fullmatch(cell)
+    return (_SIDES[match[1]], match[2]) if match else (0, cell)
+
+
 def key(name: Any) -> str:
     """A column name without regard to case or stray spaces."""
-    return " ".join(str(name).replace("\ufeff", "").split()).casefold()
+    return " ".join(tidy(str(name).replace("\ufeff", "")).split()).casefold()
 
 
 def is_text(column: pd.Series) -> bool:
@@ -77,7 +120,7 @@ def distinct_text(column: pd.Series, markers: list[Any]) -> tuple[np.ndarray, li
     """A column as codes into its distinct, trimmed cells. Missing cells are None."""
     codes, cells = pd.factorize(column)
     missing = _MISSING | {str(marker).strip().casefold() for marker in markers}
-    trimmed = (str(cell).strip() for cell in cells.tolist())
+    trimmed = (tidy(str(cell)) for cell in cells.tolist())
     return codes, [*(None if cell.casefold() in missing else cell for cell in trimmed), None]
 
 
@@ -96,7 +139,7 @@ _PLAIN = {
 
 def is_number(cell: str, marks: str = ".,") -> bool:
     """Whether a cell is a number under any of these decimal marks."""
-    return any(_NUMBER[mark].fullmatch(cell) for mark in marks)
+    return any(_NUMBER[mark].fullmatch(narrow(cell).removesuffix("%").rstrip()) for mark in marks)
 
 
 def find_decimal(columns: Mapping[Any, pd.Series], parsing: Parsing, trust_point: bool = True) -> str:
@@ -111,7 +154,8 @@ def find_decimal(columns: Mapping[Any, pd.Series], parsing: Parsing, trust_point
         if not is_text(column):
             continue
         for cell in distinct_text(column, parsing.markers(name))[1]:
-            if cell is None or ("." not in cell and "," not in cell):
+            cell = split_limit(cell or "")[1]
+            if "." not in cell and "," not in cell:
                 continue
             point, comma = is_number(cell, "."), is_number(cell, ",")
             if point != comma:
@@ -128,31 +172,52 @@ def find_decimal(columns: Mapping[Any, pd.Series], parsing: Parsing, trust_point
     return "," if votes[","] > votes["."] else "."
 
 
-def to_numbers(column: pd.Series, name: Any, decimal: str, markers: list[Any]) -> np.ndarray:
-    """A column as float64, with NaN for missing cells."""
+def to_measurements(
+    column: pd.Series, name: Any, decimal: str, markers: list[Any], words: Mapping[str, str] | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """A column as float64 with NaN for missing cells, and its censoring, which needs `words` not to be None."""
+    sides = np.zeros(len(column))
     if is_text(column):
         # Cells that already are numbers have no decimal mark to interpret.
         if column.dtype == object and decimal == ",":
             column = column.map(lambda v: str(v).replace(".", ",") if isinstance(v, float) else v)
         codes, cells = distinct_text(column, markers)
-        parsed = np.full(len(cells), np.nan)
+        parsed = np.tile([np.nan, 0.0], (len(cells), 1))
         for code, cell in enumerate(cells):
             if cell is None:
                 continue
-            if not is_number(cell, decimal):
+            limit = words.get(key(cell)) if words else None
+            side, number = split_limit(limit or cell)
+            mark = decimal if limit is None else "." if "." in number else ","
+            if not is_number(number, mark) or (side and words is None):
+                found = f"Row {column.index[np.argmax(codes == code)]} of column {name!r} holds {cell!r}"
                 raise ValueError(
-                    f"Row {column.index[np.argmax(codes == code)]} of column {name!r} holds {cell!r}, which "
-                    f"is not a number with the decimal mark {decimal!r}. Correct it, or list it in "
-                    "na_values to treat it as missing."
+                    f"{found}, which is not a number with the decimal mark {decimal!r}. {_remedy(cell, words)}"
                 )
-            parsed[code] = float(cell.translate(_PLAIN[decimal]))
-        numbers = parsed[codes]
+            parsed[code] = float(number.translate(_PLAIN[mark])), side
+        numbers, sides = parsed[codes].T
     elif column.dtype.kind in "fiub":
         numbers = column.to_numpy(dtype=float, na_value=np.nan)
     else:
         raise ValueError(f"Column {name!r} holds {column.dtype}, not numbers. Convert it to numbers.")
-    numeric = [float(str(m).translate(_PLAIN["."])) for m in markers if is_number(str(m), ".")]
-    return np.where(np.isin(numbers, numeric), np.nan, numbers) if numeric else numbers
+    numeric = [float(split_limit(str(m))[1].translate(_PLAIN["."])) for m in markers if is_number(str(m), ".")]
+    return np.where(np.isin(numbers, numeric) & (sides == 0), np.nan, numbers) if numeric else numbers, sides
+
+
+def _remedy(cell: str, words: Mapping[str, str] | None) -> str:
+    remedy = "Correct it, or list it in na_values to treat it as missing."
+    if words is None or any(map(str.isdigit, cell)):
+        return remedy
+    side = ">400" if cell.casefold().startswith(("h", "a", ">", "ul")) else "<0.5"
+    limit = f"If it marks a value beyond a limit, give that limit, as in limits={{{cell!r}: {side!r}}}."
+    return (
+        f"{limit} {remedy}" if _LIMIT_WORDS.fullmatch(cell) else f"{remedy} {limit} For an ordinal label, pass levels."
+    )
+
+
+def to_numbers(column: pd.Series, name: Any, decimal: str, markers: list[Any]) -> np.ndarray:
+    """A column as float64, with NaN for missing cells."""
+    return to_measurements(column, name, decimal, markers, None)[0]
 
 
 def to_covariate(column: pd.Series, name: Any, decimal: str, parsing: Parsing) -> np.ndarray:
@@ -164,7 +229,7 @@ def to_covariate(column: pd.Series, name: Any, decimal: str, parsing: Parsing) -
     codes, cells = distinct_text(column, markers)
     if column.dtype.kind == "f":  # a missing cell turns the codes 1, 2 into 1.0, 2.0
         cells = [cell and cell.removesuffix(".0") for cell in cells]
-    numeric = [is_number(cell) for cell in cells if cell is not None]
+    numeric = [is_number(cell) and "%" not in cell for cell in cells if cell is not None]
     if forced or sum(numeric) <= len(numeric) / 2:
         return np.array(cells, dtype=object)[codes]
     try:

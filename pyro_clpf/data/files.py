@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-import csv
-import io
 import re
-import warnings
+from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from .cells import MISSING, Parsing, as_list, find_decimal, is_text, key
+from ..notices import warn
+from .cells import Parsing, as_list, find_decimal, is_text, key
+from .clutter import without_clutter
 from .decoding import read_text
-from .frames import find_column
+from .frames import Columns, find_column, time_in_name
 from .panel import Panel
+from .table import WHITESPACE, Table, split
 
-_SEPARATORS, _WHITESPACE = (",", ";", "\t", "|"), r"\s+"
+_SEPARATORS = (",", ";", "\t", "|")
 _HEADER_LINES, _SAMPLE_ROWS = 1000, 500
 
 
@@ -29,66 +29,123 @@ def read_csv(
     covariates: Any = (),
     channel: Any = None,
     duplicates: str = "error",
+    inputs: Any = (),
+    doses: Any = (),
+    censored: Any = None,
+    errors: Any = None,
+    names: Any = None,
     sep: str | None = None,
     encoding: str | None = None,
     **parsing: Any,
 ) -> Panel:
     """Read a panel from a text file. The other arguments are those of `Panel.from_frame`.
 
-    The header is the first line that has all the named columns. Ids become integers only if every one
-    is written as a plain integer; otherwise they stay text as typed. Errors count rows as the file's lines.
+    The header is the first line that has all the named columns. Rows that are clearly not data, such as units,
+    comments and footers, are skipped. Ids become integers only if every one is written as a plain integer;
+    otherwise they stay text as typed. Errors count rows as the file's lines.
 
     Args:
         path: A path or an open file; plain, gzip, bzip2 or xz.
+        names: The names of all columns, for a file without a header.
         sep: The separator, or `" "` for any whitespace. Default: comma, semicolon, tab, `|` or whitespace.
         encoding: Default: UTF-8 or UTF-16, and else a detected Windows code page.
     """
-    options, labels = Parsing(**parsing), [*as_list(id), *as_list(channel)]
-    numeric = [*as_list(time), *as_list(values), *as_list(covariates)]
-    text, guess = read_text(path, encoding, [str(name) for name in labels + numeric])
-    line, offset, sep, header = _find_header(text, labels + numeric, _WHITESPACE if sep == " " else sep, path)
-    columns = {name: find_column(header, name) for name in labels + numeric}
-    table = _Table(text[offset:], sep, header, line, path)
+    columns = Columns(id, time, values, covariates, channel, inputs, doses, censored, errors)
+    options, needed = Parsing(**parsing), columns.required()
+    if options.across:
+        needed = [name for name in needed if name not in as_list(time) + as_list(values)]
+    table, guess = open_table(path, needed, names, sep, encoding)
+    used = needed + [name for name in columns.events() if name not in needed and key(name) in map(key, table.header)]
+    used += [name for name in table.header if options.across and time_in_name(name)]
 
-    sample = table.read(columns, list(columns), ".", _SAMPLE_ROWS)
-    as_text = labels + as_list(options.categorical) + (as_list(time) if options.time_format else [])
-    try:
-        decimal, settled = (
-            find_decimal({name: sample[name] for name in numeric}, options, trust_point=False),
-            True,
+    def read(table: Table) -> Panel:
+        frame, decimal = _parse(table, used, columns, options)
+        return Panel.from_frame(frame, **columns._asdict(), duplicates=duplicates, **{**parsing, "decimal": decimal})
+
+    if options.across:
+        panel = read(table)
+        table.warn()
+    else:
+        panel = read_data_rows(
+            table, read, as_list(time), [*as_list(values), *(n for n in used if n in columns.events())], id
         )
-    except ValueError:
-        decimal, settled = ".", sep == ","
-    frame = table.read(columns, as_text if settled else list(columns), decimal)
-    # pandas' fast parse stands only if the rest of the file agrees with the sample on the decimal mark.
-    unparsed = {name: frame[name] for name in numeric if is_text(frame[name])}
-    if not settled or (not options.decimal_mark() and _has_marks(unparsed)):
-        frame = table.read(columns, list(columns), decimal) if settled else frame
-        decimal = find_decimal({name: frame[name] for name in numeric}, options, trust_point=sep != ";")
-    if id is not None:
-        frame[id] = _as_typed(frame[id])
-    panel = Panel.from_frame(
-        frame,
-        id=id,
-        time=time,
-        values=values,
-        covariates=covariates,
-        channel=channel,
-        duplicates=duplicates,
-        **{**parsing, "decimal": decimal},
-    )
     _check_guess(panel, guess, path)
     return panel
 
 
+def open_table(
+    path: Any, needed: list[Any], names: Any, sep: str | None, encoding: str | None
+) -> tuple[Table, str | None]:
+    """The rows below the header that has the `needed` columns, and the code page if it had to be guessed."""
+    text, guess = read_text(path, encoding, [] if names is not None else [str(name) for name in needed])
+    sep = WHITESPACE if sep == " " else sep
+    if names is None:
+        line, offset, sep, header = _find_header(text, needed, sep, path)
+        return Table(text[offset:], sep, header, line, path), guess
+    header, lines = [str(name) for name in names], [line for line in text[:200_000].split("\n") if line[:1] != "#"]
+    fitting = {
+        mark: sum(len(split(line, mark)) == len(header) for line in lines) for mark in (*_SEPARATORS, WHITESPACE)
+    }
+    if sep is None and not any(fitting.values()):
+        raise ValueError(f"No line of {path} has {len(header)} cells, as names does. Name every column, or pass sep.")
+    # Decimal commas can make a semicolon file fit the comma too, but not the other way round.
+    return Table(text, sep or max((";", "\t", "|", ",", WHITESPACE), key=fitting.__getitem__), header, 0, path), guess
+
+
+def read_data_rows(
+    table: Table, read: Callable[[Table], Panel], clock: list[Any], readings: list[Any], id: Any
+) -> Panel:
+    """`read` of the table without the rows that are not data. They are looked for only if something is amiss."""
+
+    def cleaned() -> Table | None:
+        places = ([find_column(table.header, name) for name in names] for names in (clock, readings, as_list(id)))
+        return without_clutter(table, *places)
+
+    try:
+        table = (cleaned() if "\n# " in "\n" + table.body else None) or table
+        panel = read(table)
+    except ValueError:
+        if (clean := cleaned()) is None:
+            raise
+        table = clean
+        try:
+            panel = read(table)
+        except ValueError as error:
+            raise error from None
+    table.warn()
+    return panel
+
+
+def _parse(table: Table, used: list[Any], columns: Columns, options: Parsing) -> tuple[pd.DataFrame, str]:
+    """The `used` columns, as numbers where pandas' fast parser can be trusted, and their decimal mark."""
+    labels = [*as_list(columns.id), *as_list(columns.channel)]
+    places, numeric = {name: find_column(table.header, name) for name in used}, [n for n in used if n not in labels]
+    sample = table.read(places, used, ".", _SAMPLE_ROWS)
+    as_text = labels + as_list(options.categorical) + (as_list(columns.time) if options.time_format else [])
+    try:
+        decimal, settled = find_decimal({name: sample[name] for name in numeric}, options, trust_point=False), True
+    except ValueError:
+        decimal, settled = ".", table.sep == ","
+    frame = table.read(places, as_text if settled else used, decimal)
+    # pandas' fast parse stands only if the rest of the file agrees with the sample on the decimal mark.
+    unparsed = {name: frame[name] for name in numeric if is_text(frame[name])}
+    if not settled or (not options.decimal_mark() and _has_marks(unparsed)):
+        frame = table.read(places, used, decimal) if settled else frame
+        decimal = find_decimal({name: frame[name] for name in numeric}, options, trust_point=table.sep != ";")
+    if columns.id is not None:
+        frame[columns.id] = as_typed(frame[columns.id])
+    return frame, decimal
+
+
 def _has_marks(columns: dict[Any, pd.Series]) -> bool:
-    number = re.compile(r"\s*[-+−]?\d*[.,][\d.,]+\s*")
+    number = re.compile(r"[\s<>=≤≥]*[-+−]?\d*[.,][\d.,]+[\s%]*")
     return any(
         number.fullmatch(str(cell)) for column in columns.values() for cell in column.head(10**6).unique()[:2000]
     )
 
 
-def _as_typed(ids: pd.Series) -> pd.Series:
+def as_typed(ids: pd.Series) -> pd.Series:
+    """Ids as integers if every one is written as a plain integer, and else as they are."""
     codes, cells = pd.factorize(ids)
     typed = [cell.strip() for cell in cells.tolist()]
     if not all(re.fullmatch(r"(0|-?[1-9][0-9]{0,17})?", cell) for cell in typed):
@@ -104,19 +161,14 @@ def _check_guess(panel: Panel, guess: str | None, path: Any) -> None:
     if guess is None:
         return
     labels = [*panel.ids, *panel.channels, *(cell for column in panel.covariate_columns.values() for cell in column)]
+    labels += [cell for column in panel.marked("inputs").values() if column.dtype == object for cell in set(column)]
     special = [label for label in labels if isinstance(label, str) and not label.isascii()]
     if not special:
         return
     found = f"{path} is not Unicode, and was read as {guess}, which gives labels such as {special[0]!r}."
     if guess != "cp1252" or any(re.search(r"[^\x00-\x7f]{3}", label) for label in special):
         raise ValueError(f"{found} Other code pages fit too. Pass encoding={guess!r}, or the right one.")
-    warnings.warn(f"{found} Pass encoding to confirm or correct that.", stacklevel=3)
-
-
-def _split(line: str, sep: str) -> list[str]:
-    if sep == _WHITESPACE:
-        line, sep = " ".join(line.split()), " "
-    return next(csv.reader([line], delimiter=sep, skipinitialspace=sep != "\t"), [])
+    warn(f"{found} Pass encoding to confirm or correct that.")
 
 
 def _find_header(text: str, names: list[Any], sep: str | None, path: Any) -> tuple[int, int, str, list[str]]:
@@ -126,12 +178,12 @@ def _find_header(text: str, names: list[Any], sep: str | None, path: Any) -> tup
     for number in range(1, _HEADER_LINES + 1):
         end = text.find("\n", offset)
         line, offset = (text[offset:], len(text)) if end < 0 else (text[offset:end], end + 1)
-        for mark in [sep] if sep else [*_SEPARATORS, _WHITESPACE]:
-            header = _split(line[:100_000], mark)
+        for mark in [sep] if sep else [*_SEPARATORS, WHITESPACE]:
+            header = split(line[:100_000], mark)
             if line.startswith("#") and not wanted <= set(map(key, header)):
-                header = _split(line[:100_000].lstrip("# "), mark)
+                header = split(line[:100_000].lstrip("# "), mark)
                 following = text[offset : offset + 100_000].partition("\n")[0]
-                if following.startswith("#") or wanted <= set(map(key, _split(following, mark))):
+                if following.startswith("#") or wanted <= set(map(key, split(following, mark))):
                     continue  # a comment that only mentions the columns
             found = len(wanted & set(map(key, header)))
             if found == len(wanted):
@@ -144,78 +196,5 @@ def _find_header(text: str, names: list[Any], sep: str | None, path: Any) -> tup
     lacking = [name for name in names if key(name) not in map(key, closest[1])]
     raise ValueError(
         f"{path} has no header with the columns {lacking}. The closest line has {closest[1][:30]}. "
-        "Check the names, or pass sep or encoding."
+        "Check the names, or pass sep or encoding. For a file without a header, pass names."
     )
-
-
-class _Table:
-    """The rows below a header. It checks that each has as many cells as the header."""
-
-    def __init__(self, body: str, sep: str, header: list[str], line: int, path: Any) -> None:
-        self.body, self.sep, self.line, self.path = body, sep, line, path
-        self.content = body.encode()
-        self.width = max(i for i, name in enumerate(header) if name.strip()) + 1
-        self.fields = max([len(header), *(len(_split(row, sep)) for row in body[:50_000].split("\n")[:-1] or [body])])
-        self.checked = False
-
-    def read(self, columns: dict[Any, int], as_text: list[Any], decimal: str, rows: int | None = None) -> pd.DataFrame:
-        text = {position for name, position in columns.items() if key(name) in map(key, as_text)}
-        try:
-            frame = pd.read_csv(
-                io.BytesIO(self.content),
-                sep=self.sep,
-                header=None,
-                names=range(self.fields),
-                dtype=dict.fromkeys(text, object),
-                keep_default_na=False,
-                na_values={i: [""] if i in text else list(MISSING) for i in range(self.fields)},
-                decimal=decimal,
-                skipinitialspace=self.sep in (",", ";", "|"),
-                skip_blank_lines=False,
-                low_memory=False,
-                nrows=rows,
-            )
-        except pd.errors.ParserError as error:
-            fields = self.fields
-            self._check_rows()
-            if self.fields > fields:  # only empty cells were in excess
-                return self.read(columns, as_text, decimal, rows)
-            raise ValueError(f"{self.path} cannot be split into cells ({error}). Look for an open quote.") from error
-        except pd.errors.EmptyDataError:
-            frame = pd.DataFrame(columns=range(self.fields))
-        if rows is None and not self.checked and not self._is_regular(frame):
-            self._check_rows()
-        frame.index = pd.RangeIndex(self.line + 1, self.line + 1 + len(frame))
-        return pd.DataFrame({name: frame[position] for name, position in columns.items()})
-
-    def _is_regular(self, frame: pd.DataFrame) -> bool:
-        if not np.all(frame.iloc[:, self.width :].isna()):
-            return False
-        return bool(frame[self.width - 1].notna().all()) or self.body.count(self.sep) == len(frame) * (self.fields - 1)
-
-    def _check_rows(self) -> None:
-        self.checked, short = True, None
-        lines = self.body.split("\n")
-        rows = (
-            (_split(row, self.sep) for row in lines)
-            if self.sep == _WHITESPACE
-            else csv.reader(lines, delimiter=self.sep)
-        )
-        try:
-            for number, row in enumerate(rows, self.line + 1):
-                self.fields = max(self.fields, len(row))
-                lacks = len(row) < self.width and any(map(str.strip, row))
-                if any(map(str.strip, row[self.width :])) or (lacks and self.sep == _WHITESPACE):
-                    raise ValueError(
-                        f"Row {number} of {self.path} has {len(row)} cells, and the header has {self.width}. Quote "
-                        "cells that hold the separator, write missing values as NA, or pass sep."
-                    )
-                short = short or (number if lacks else None)
-        except csv.Error as error:
-            raise ValueError(f"{self.path} cannot be split into cells ({error}). Look for an open quote.") from error
-        if short:
-            warnings.warn(
-                f"Row {short} of {self.path} has fewer cells than the header. Its last columns are taken as "
-                "missing. Check that the file is whole.",
-                stacklevel=4,
-            )

@@ -3,16 +3,31 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterable, Sequence
-from typing import Any
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from . import arrays
-from .cells import Parsing, as_list, find_decimal, is_text, key, to_covariate, to_numbers
+from .cells import (
+    Parsing,
+    as_list,
+    distinct_text,
+    find_decimal,
+    is_text,
+    key,
+    tidy,
+    to_covariate,
+    to_measurements,
+    to_numbers,
+)
 from .dates import combine_date_parts, parse_times
-from .timeaxis import TimeAxis
+from .labels import find_labels, read_labels
+from .marks import Marks
+from .merging import Stamps
+from .timeaxis import TimeAxis, plain_column, to_pandas
 
 _DUPLICATES = ("error", "mean", "first", "last")
 
@@ -29,41 +44,68 @@ def find_column(columns: Iterable[Any], name: Any) -> int:
     return found[0]
 
 
-def read_frame(
-    frame: pd.DataFrame,
-    id: Any,
-    time: Any,
-    values: Any,
-    covariates: Any,
-    channel: Any,
-    duplicates: str,
-    options: dict[str, Any],
-) -> tuple[Any, ...]:
-    """The arguments of `Panel.from_frame` as the checked, sorted and merged parts of a panel."""
-    parsing = Parsing(**options)
-    clock, channels, statics = as_list(time), as_list(values), as_list(covariates)
-    if duplicates not in _DUPLICATES:
-        raise ValueError(f"duplicates is {duplicates!r}. Choose among {_DUPLICATES}.")
-    if channel is not None and len(channels) != 1:
-        raise ValueError(f"With channel={channel!r}, values must name one column, but it is {values!r}.")
-    if channel is None and parsing.channels is not None:
-        raise ValueError("channels selects from a long table. Pass channel too, or list columns in values.")
-    names = [*as_list(id), *clock, *channels, *statics, *as_list(channel)]
-    if len(set(names)) < len(names):
-        raise ValueError(f"A column is named twice in {names}. Give each column one role.")
-    table = _columns(frame, names)
-    if channel is not None and parsing.channels is not None:
-        wanted = _trimmed(table[channel]).isin(as_list(parsing.channels)).to_numpy()
-        table = {name: column[wanted] for name, column in table.items()}
-    if not channels or len(table[names[0]]) == 0:
-        raise ValueError(arrays.EMPTY)
+class Columns(NamedTuple):
+    """The arguments of `Panel.from_frame` that name columns."""
 
-    decimal = find_decimal({name: table[name] for name in [*clock, *channels, *statics]}, parsing)
-    series, ids = (np.zeros(len(table[names[0]]), int), [0]) if id is None else _labels(table[id], id)
+    id: Any
+    time: Any
+    values: Any
+    covariates: Any = ()
+    channel: Any = None
+    inputs: Any = ()
+    doses: Any = ()
+    censored: Any = None
+    errors: Any = None
+
+    def beside_values(self, role: str) -> dict[Any, Any]:
+        """The column of `"censored"` or `"errors"` for each channel, or for the long form's column of values."""
+        given = getattr(self, role)
+        return (
+            dict(given)
+            if isinstance(given, Mapping)
+            else {}
+            if given is None
+            else dict.fromkeys(as_list(self.values), given)
+        )
+
+    def required(self) -> list[Any]:
+        """The columns that a table must have. In long form, an input or a dose may be an entry instead."""
+        beside = [name for role in ("censored", "errors") for name in self.beside_values(role).values()]
+        events = self.events() if self.channel is None else []
+        names = [as_list(names) for names in self[:5]]
+        return [*(name for own in names for name in own), *events, *dict.fromkeys(beside)]
+
+    def events(self) -> list[Any]:
+        """The inputs and doses."""
+        return [*as_list(self.inputs), *as_list(self.doses)]
+
+
+class Parts(NamedTuple):
+    """The checked, sorted and merged contents of a panel."""
+
+    axis: TimeAxis
+    times: np.ndarray
+    values: np.ndarray
+    lengths: np.ndarray
+    ids: list[Any]
+    channels: list[Any]
+    static: dict[str, np.ndarray]
+    names: tuple[Any, Any]
+    marks: Marks
+    mark_columns: dict[tuple[str, str], str]
+    labels: dict[str, tuple[Any, ...]]
+
+
+def read_frame(frame: Any, columns: Columns, duplicates: str, parsing: Parsing) -> Parts:
+    """The contents of a wide or a long table."""
+    table = _table(frame, columns, duplicates, parsing)
+    clock, statics, id = as_list(columns.time), as_list(columns.covariates), columns.id
+    decimal = find_decimal({name: table[name] for name in table if name not in (id, columns.channel)}, parsing)
+    series, ids = (np.zeros(len(table[clock[0]]), int), [0]) if id is None else _labels(table[id], id)
     if len(clock) == 1:
         time, column = clock[0], table[clock[0]]
     else:
-        time, column = "time", combine_date_parts([to_numbers(table[n], n, decimal, []) for n in clock])
+        time, column = "time", combine_date_parts({name: table[name] for name in clock}, decimal)
     axis, times = TimeAxis.read(parse_times(column, time, decimal, parsing))
     if np.isnan(times).any():
         row = int(np.isnan(times).argmax())
@@ -71,38 +113,160 @@ def read_frame(
             f"Row {column.index[row]} (series {ids[series[row]]!r}) has a missing (NaN) time in column "
             f"{time!r}. Fill it in, or drop that row."
         )
-    cells = np.stack([to_numbers(table[n], n, decimal, parsing.markers(n)) for n in channels], 1)
-    arrays.check_finite(series, times, cells, ids, channels)
-    codes = None
-    if channel is not None:
-        codes, channels = _labels(table[channel], channel, "pass channels=[...] to keep only those")
-        if parsing.channels is not None:
-            order = arrays.labels(as_list(parsing.channels), as_list(parsing.channels), "channels")
-            codes, channels = np.array([order.index(name) for name in channels])[codes], order
+    arrays.check_finite(series, times, np.empty((len(times), 0)), ids, [])
     static = {
         str(name): _per_series(to_covariate(table[name], name, decimal, parsing), name, series, ids) for name in statics
     }
-    series, times, cells = _merge(series, times, cells, codes, duplicates, ids, channels, axis)
-    lengths, static = np.bincount(series), arrays.covariate_columns(static, ids)
-    return axis, times, cells, lengths, ids, channels, static, ("id" if id is None else id, time)
+    stamps = Stamps(series, times, ids, axis, duplicates)
+    channels, rows = _channel_rows(table, columns, parsing)
+    values, marks, mark_columns, labels = np.empty((len(stamps.times), len(channels))), {}, {}, {}
+    for d, (name, own) in enumerate(zip(channels, rows, strict=True)):
+        source = name if columns.channel is None else as_list(columns.values)[0]
+        cells, markers = table[source].iloc[own], parsing.markers(source) + parsing.markers(name)
+        if found := find_labels(cells, name, parsing):
+            labels[str(name)], numbers, sides = found, read_labels(cells, name, found, markers), np.zeros(len(cells))
+        else:
+            numbers, sides = to_measurements(cells, source, decimal, markers, parsing.words(name))
+        arrays.check_finite(series[own], times[own], numbers[:, None], ids, [name])
+        beside = {"censored": sides} if sides.any() else {}
+        for role in ("censored", "errors"):
+            given = columns.beside_values(role)
+            title = next((given[k] for k in given if key(k) in (key(name), key(source))), None)
+            if title is not None:
+                beside[role] = _beside(role, table[title].iloc[own], title, decimal, parsing, sides)
+                if columns.channel is None and list(given.values()).count(title) == 1:
+                    mark_columns[role, str(name)] = str(title)
+        values[:, d], beside = stamps.merge_values(own, numbers, beside, name)
+        marks |= {(role, str(name)): column for role, column in beside.items()}
+    for role in ("censored", "errors"):
+        known = {key(name) for name in [*channels, *as_list(columns.values)]}
+        if unknown := [name for name in columns.beside_values(role) if key(name) not in known]:
+            raise ValueError(f"{role} names {unknown[0]!r}, which is no channel. Choose among {channels}.")
+    for name in as_list(columns.inputs):
+        cells = _events(table, columns, name)
+        cells = cells.astype("Float64") if cells.dtype.kind == "b" else cells
+        marks["inputs", str(name)] = stamps.merge_input(to_covariate(cells, name, decimal, parsing), name)
+    for name in as_list(columns.doses):
+        marks["doses", str(name)] = stamps.add_up(
+            to_numbers(_events(table, columns, name), name, decimal, parsing.markers(name))
+        )
+    owners = pd.Index(ids, tupleize_cols=False)[stamps.series] if marks else ids
+    marks = {
+        k: v if v.dtype == object else arrays.numbers_or_text(v, f"{k[0]}[{k[1]!r}]", owners) for k, v in marks.items()
+    }
+    static, names = arrays.covariate_columns(static, ids), ("id" if id is None else id, time)
+    lengths = np.bincount(stamps.series)
+    return Parts(axis, stamps.times, values, lengths, ids, channels, static, names, marks, mark_columns, labels)
 
 
-def _columns(frame: pd.DataFrame, names: list[Any]) -> dict[Any, pd.Series]:
-    """The named columns, without the rows that are empty in all of them."""
+def _beside(role: str, cells: pd.Series, name: Any, decimal: str, parsing: Parsing, sides: np.ndarray) -> np.ndarray:
+    """A column of error bars or of censoring. `sides` is the censoring that the values' own text gave."""
+    if role == "errors":
+        return to_numbers(cells, name, decimal, parsing.markers(name))
+    markers, labels = parsing.markers(name), find_labels(cells, name, parsing)
+    flags = read_labels(cells, name, labels, markers) if labels else to_numbers(cells, name, decimal, markers)
+    bad = ~np.isin(np.nan_to_num(flags), (-1, 0, 1)) | (flags * sides < 0)
+    if bad.any():
+        raise ValueError(
+            f"Row {cells.index[bad.argmax()]} of column {name!r} holds {flags[bad.argmax()]:g}. Pass 0 (measured), "
+            "1 (at most) or -1 (at least), in agreement with any < or > in the value."
+        )
+    return np.where(sides == 0, np.nan_to_num(flags), sides)
+
+
+def _events(table: dict[Any, pd.Series], columns: Columns, name: Any) -> pd.Series:
+    """An input's or a dose's column, which in long form may be the values of the rows that name it."""
+    if name in table:
+        return table[name]
+    own = _trimmed(table[columns.channel]) == name
+    if not own.any():
+        raise ValueError(
+            f"There is no column {name!r}, nor such an entry in column {columns.channel!r}. Check the name."
+        )
+    return table[as_list(columns.values)[0]].where(own.to_numpy())
+
+
+def _channel_rows(table: dict[Any, pd.Series], columns: Columns, parsing: Parsing) -> tuple[list[Any], list[Any]]:
+    """The channels' names, and the rows that hold each."""
+    if columns.channel is None:
+        return as_list(columns.values), [slice(None)] * len(as_list(columns.values))
+    entries, rows = table[columns.channel], np.arange(len(table[columns.channel]))
+    if events := columns.events():  # such rows need no channel
+        named = _trimmed(entries)
+        codes, cells = distinct_text(table[as_list(columns.values)[0]], [])
+        idle = (named.isna() | (named == "")).to_numpy() & pd.isna(np.array(cells, object))[codes]
+        rows = rows[~(idle | named.isin([name for name in events if name not in table]).to_numpy())]
+    codes, found = _labels(entries.iloc[rows], columns.channel, "pass channels=[...] to keep only those")
+    wanted = found if parsing.channels is None else as_list(parsing.channels)
+    if not wanted:
+        raise ValueError(f"Column {columns.channel!r} names no channel. Pass channels=[...].")
+    groups = np.split(rows[np.argsort(codes, kind="stable")], np.cumsum(np.bincount(codes, minlength=len(found))))
+    by_name = dict(zip(found, groups, strict=False))
+    return arrays.labels(wanted, wanted, "channels"), [by_name.get(name, rows[:0]) for name in wanted]
+
+
+def _table(frame: Any, columns: Columns, duplicates: str, parsing: Parsing) -> dict[Any, pd.Series]:
+    """The named columns, without the rows that are empty in all of them or belong to an unwanted channel."""
+    frame, names, channel = to_pandas(frame), columns.required(), columns.channel
+    if not isinstance(frame, pd.DataFrame):
+        raise TypeError(f"Expected a pandas or polars frame or an Arrow table, but got {type(frame).__name__}.")
+    if duplicates not in _DUPLICATES:
+        raise ValueError(f"duplicates is {duplicates!r}. Choose among {_DUPLICATES}.")
+    if channel is not None and len(as_list(columns.values)) != 1:
+        raise ValueError(f"With channel={channel!r}, values must name one column, but it is {columns.values!r}.")
+    if channel is None and parsing.channels is not None:
+        raise ValueError("channels selects from a long table. Pass channel too, or list columns in values.")
     if any(name in names and name not in frame.columns for name in frame.index.names):
         frame = frame.reset_index()
-    table = {name: frame.iloc[:, find_column(frame.columns, name)] for name in names}
+    if parsing.across:
+        frame = _stacked(frame, columns)
+    if channel is not None:
+        names += [name for name in columns.events() if key(name) in map(key, frame.columns)]
+    if len(set(names)) < len(names):
+        raise ValueError(f"A column is named twice in {names}. Give each column one role.")
+    table = {name: plain_column(frame.iloc[:, find_column(frame.columns, name)]) for name in names}
     empty = np.arange(len(frame))
     for column in sorted(table.values(), key=is_text):
         cells = column.iloc[empty]
         empty = empty[(cells.isna() | (_trimmed(cells) == "") if is_text(cells) else cells.isna()).to_numpy(bool)]
-    if len(empty) == 0:
-        return table
-    return {name: column.iloc[np.delete(np.arange(len(frame)), empty)] for name, column in table.items()}
+    keep = np.ones(len(frame), bool)
+    keep[empty] = False
+    if channel is not None and parsing.channels is not None:
+        wanted = _trimmed(table[channel]).isin(as_list(parsing.channels) + columns.events()).to_numpy()
+        events = np.any([table[name].notna() for name in columns.events() if name in table] or [False], 0)
+        keep &= wanted | events
+        for name in (channel, *as_list(columns.values)) if events.any() else ():
+            table[name] = table[name].where(wanted)
+    if not as_list(columns.values) or not keep.any():
+        raise ValueError(arrays.EMPTY)
+    return table if keep.all() else {name: column[keep] for name, column in table.items()}
+
+
+def time_in_name(name: Any) -> Any:
+    """The time that a column's name such as `1960`, `X1960` or `1960 [YR1960]` stands for, or None."""
+    if not isinstance(name, str):
+        return name
+    match = re.fullmatch(r"(?:X|YR)?(\d[^\[]*?)\s*(\[.*\])?", name.strip())
+    return match and match[1]
+
+
+def _stacked(frame: pd.DataFrame, columns: Columns) -> pd.DataFrame:
+    """A table with one column for each time, as one with a row for each time."""
+    times = {i: time for i, name in enumerate(frame.columns) if (time := time_in_name(name)) is not None}
+    if not times or len(as_list(columns.time) + as_list(columns.values)) != 2:
+        raise ValueError("across needs columns that are named by times, and one new name each for time and values.")
+    (time,), (values,) = as_list(columns.time), as_list(columns.values)
+    rest = frame.iloc[:, [i for i in range(frame.shape[1]) if i not in times]][frame.notna().any(axis=1).to_numpy()]
+    cells = frame[frame.notna().any(axis=1).to_numpy()]
+    parts = []
+    for i, when in times.items():
+        parts.append(rest.copy())
+        parts[-1][time], parts[-1][values] = when, plain_column(cells.iloc[:, i]).array
+    return pd.concat(parts)
 
 
 def _trim(cells: Iterable[Any]) -> np.ndarray:
-    return np.fromiter((cell.strip() if isinstance(cell, str) else cell for cell in cells), dtype=object)
+    return np.fromiter((tidy(cell) if isinstance(cell, str) else cell for cell in cells), dtype=object)
 
 
 def _trimmed(column: pd.Series) -> pd.Series:
@@ -123,7 +287,7 @@ def _labels(column: pd.Series, name: Any, remedy: str = "drop that row") -> tupl
     with contextlib.suppress(TypeError):  # labels of mixed types stay in order of appearance
         labels = sorted(labels)
     rank = {label: i for i, label in enumerate(labels)}
-    return np.array([rank[cell] for cell in cells])[codes], labels
+    return np.array([rank[cell] for cell in cells], int)[codes], labels
 
 
 def _per_series(column: np.ndarray, name: Any, series: np.ndarray, ids: list[Any]) -> np.ndarray:
@@ -135,46 +299,10 @@ def _per_series(column: np.ndarray, name: Any, series: np.ndarray, ids: list[Any
         row = changed.argmax()
         raise ValueError(
             f"Covariate {name!r} changes within series {ids[series[row]]!r}, from {column[row]} to "
-            f"{result[series[row]]}. Keep one value per series, or list the column in values."
+            f"{result[series[row]]}. Keep one value per series, list the column in inputs if it is known in "
+            "advance, or in values to model it."
         )
     return result
-
-
-def _merge(
-    series: np.ndarray,
-    times: np.ndarray,
-    cells: np.ndarray,
-    codes: np.ndarray | None,
-    duplicates: str,
-    ids: list[Any],
-    channels: list[Any],
-    axis: TimeAxis,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Sort rows, and make one row of those that share a series and a time."""
-    order = arrays.sort_rows(series, times)
-    series, times, cells = series[order], times[order], cells[order]
-    new = np.r_[True, (np.diff(series) != 0) | (np.diff(times) != 0)]
-    if codes is None and new.all():
-        return series, times, cells
-    row, column = np.nonzero(~np.isnan(cells))
-    found = cells[row, column]
-    slot = (np.cumsum(new) - 1)[row] * len(channels) + (column if codes is None else codes[order][row])
-    series, times = series[new], times[new]
-    counts = np.bincount(slot, minlength=len(times) * len(channels))
-    if duplicates == "error" and counts.max() > 1:
-        stamp, which = divmod(int((counts > 1).argmax()), len(channels))
-        raise ValueError(
-            f"Series {ids[series[stamp]]!r} repeats the time {axis.show(times[stamp])} in channel "
-            f"{channels[which]!r}. Pass duplicates='mean', 'first' or 'last'."
-        )
-    merged = np.full(len(counts), np.nan)
-    if duplicates in ("first", "last"):
-        direction = 1 if duplicates == "first" else -1
-        slots, first = np.unique(slot[::direction], return_index=True)
-        merged[slots] = found[::direction][first]
-    else:
-        np.divide(np.bincount(slot, found, len(counts)), counts, out=merged, where=counts > 0)
-    return series, times, merged.reshape(len(times), len(channels))
 
 
 def write_frame(
@@ -190,7 +318,7 @@ def write_frame(
     keys += [(names[0], pd.Index(ids, tupleize_cols=False).repeat(lengths)), (names[1], times)]
     taken, columns = {name for name, _ in data}, {}
     if len(taken) < len(data):
-        raise ValueError("A covariate has the name of a channel. Rename one of them.")
+        raise ValueError("A covariate, an input or a dose has the name of a channel or of another. Rename one of them.")
     for name, column in keys:
         while name in taken or name in columns:
             name = f"{name}_"

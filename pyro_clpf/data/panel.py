@@ -14,9 +14,12 @@ from torch import Tensor
 
 from ..randomness import resolve_seed
 from ..sizes import check_counts, check_values
-from . import arrays
+from . import arrays, marks
 from .batching import shuffled_batches
-from .frames import read_frame, write_frame
+from .cells import Parsing
+from .frames import Columns, read_frame, write_frame
+from .labels import labelled
+from .suspects import warn_of_suspects
 from .timeaxis import TimeAxis, to_numpy
 
 
@@ -33,11 +36,17 @@ class Panel:
         channels: A name for each channel. Default: `"x0"`, `"x1"`, ...
         covariates: One row for each series: a frame, a dict of columns, or `[B, C]`. Numbers are numeric
             and anything else is categorical.
+        inputs: Known quantities that change over time and are not modelled: a dict from a name to an array
+            shaped like `times`. A value holds until the next one, and NaN changes nothing.
+        doses: Amounts given at an instant, likewise. A value at the same time was measured before the dose.
+        censored: By channel, likewise: 0 for a measured value, 1 for "at most" and -1 for "at least" that value.
+        errors: By channel, likewise: each measurement's known standard deviation, in the channel's unit.
 
     Attributes:
         ids: The series' labels.
         channels: The channels' names.
         lengths: The number of time stamps of each series, `[B]`.
+        labels: For each ordinal or binary channel that was read from labels, those labels in order.
 
     Examples:
         >>> panel = Panel([[0.0, 1.5], [2.0]], [[[1.0], [2.0]], [[3.0]]], ids=["a", "b"])
@@ -49,7 +58,17 @@ class Panel:
     """A weak reference to the configuration that these series were last found to suit."""
 
     def __init__(
-        self, times: Any, values: Any, *, ids: Any = None, channels: Any = None, covariates: Any = None
+        self,
+        times: Any,
+        values: Any,
+        *,
+        ids: Any = None,
+        channels: Any = None,
+        covariates: Any = None,
+        inputs: Any = None,
+        doses: Any = None,
+        censored: Any = None,
+        errors: Any = None,
     ) -> None:
         axis, stamps, rows, lengths, names = arrays.flatten(times, values, ids)
         if rows.shape[1] == 0:
@@ -66,6 +85,9 @@ class Panel:
                 "Merge those rows, or use Panel.from_frame with duplicates='mean', 'first' or 'last'."
             )
         self._set(axis, stamps, rows, lengths, names, channels, arrays.covariate_columns(covariates, names))
+        roles = {"inputs": inputs, "doses": doses, "censored": censored, "errors": errors}
+        self.marks = {key: column[order] for key, column in marks.from_arrays(roles, lengths, names).items()}
+        marks.check(self, strict_allowed=False)
 
     def _set(
         self,
@@ -82,12 +104,15 @@ class Panel:
         self.axis, self.flat_times, self.flat_values, self.lengths = axis, times, values, lengths
         self.ids, self.channels, self.covariate_columns = ids, [str(c) for c in channels], covariates
         self.column_names = names
+        self.marks: marks.Marks = {}
+        self.mark_columns: dict[tuple[str, str], str] = {}
+        self.labels: dict[str, tuple[Any, ...]] = {}
         self.device = torch.device("cpu")
 
     @classmethod
     def from_frame(
         cls,
-        frame: pd.DataFrame,
+        frame: Any,
         *,
         id: Any,
         time: Any,
@@ -95,24 +120,39 @@ class Panel:
         covariates: Any = (),
         channel: Any = None,
         duplicates: str = "error",
+        inputs: Any = (),
+        doses: Any = (),
+        censored: Any = None,
+        errors: Any = None,
         **parsing: Any,
     ) -> Panel:
         """Build a panel from a wide or a long table. Series are ordered by id, and rows by time.
 
         Args:
-            frame: The table. Column names match regardless of letter case and surrounding spaces.
+            frame: A pandas or polars frame, or an Arrow table. Column names match regardless of letter case
+                and surrounding spaces.
             id: The column that tells series apart, or None for one series.
-            time: The column of numbers, dates or durations; or the columns of year, month, day and
-                optionally hour, minute and second, in that order.
+            time: The column of numbers, dates or durations; a date and a clock column; or those of year,
+                month and optionally day, hour, minute and second, in that order.
             values: Wide form: the columns that are channels. Long form: the one column of values.
             covariates: Columns with one value per series, numeric or categorical.
             channel: Long form: the column that names each row's channel.
             duplicates: What to do with two values of one channel at one time: `"error"`, `"mean"`,
                 `"first"` or `"last"`. Rows at one time that hold different channels always merge.
+            inputs: Columns of known quantities that change over time. In long form, also entries of `channel`.
+            doses: The same, for amounts given at an instant. Doses at one time add up.
+            censored: A dict from a channel to its column of 0 (measured), 1 (at most) and -1 (at least), or one
+                column for all channels. Text cells such as `<0.5` need no argument.
+            errors: The same, for each measurement's known standard deviation.
             **parsing: The fields of [`Parsing`][pyro_clpf.data.cells.Parsing], such as `na_values`.
         """
         panel = cls.__new__(cls)
-        panel._set(*read_frame(frame, id, time, values, covariates, channel, duplicates, parsing))
+        columns = Columns(id, time, values, covariates, channel, inputs, doses, censored, errors)
+        read = read_frame(frame, columns, duplicates, Parsing(**parsing))
+        panel._set(read.axis, read.times, read.values, read.lengths, read.ids, read.channels, read.static, read.names)
+        panel.marks, panel.mark_columns, panel.labels = read.marks, read.mark_columns, read.labels
+        marks.check(panel, strict_allowed=True)
+        warn_of_suspects(panel.ids, panel.channels, panel.flat_values)
         return panel
 
     def __len__(self) -> int:
@@ -142,6 +182,7 @@ class Panel:
             flat_values=self.flat_values[rows],
             lengths=lengths,
             checked_for=self.checked_for,
+            marks={key: column[rows] for key, column in self.marks.items()},
             ids=[self.ids[i] for i in chosen],
             covariate_columns={name: column[chosen] for name, column in self.covariate_columns.items()},
         )
@@ -161,20 +202,42 @@ class Panel:
         """Where each series begins in `flat_times` and `flat_values`, `[B]`."""
         return np.cumsum(self.lengths) - self.lengths
 
+    def place(self, row: int) -> str:
+        """The series and time of an entry of `flat_times`, for a message."""
+        series = self.ids[int(np.searchsorted(self.first_rows, row, "right")) - 1]
+        return f"series {series!r} at time {self.axis.show(self.flat_times[row])}"
+
+    def marked(self, role: str) -> dict[str, np.ndarray]:
+        """By name, the flat arrays of `"inputs"`, `"doses"`, `"censored"` or `"errors"`."""
+        return {name: column for (own, name), column in self.marks.items() if own == role}
+
+    def by_channel(self, role: str) -> np.ndarray:
+        """`"censored"` or `"errors"` in the shape of `flat_values`, with zero where there is none."""
+        table = np.zeros_like(self.flat_values)
+        for name, column in self.marked(role).items():
+            table[:, self.channels.index(name)] = np.nan_to_num(column)
+        return table
+
+    def pad(self, flat: np.ndarray, fill: float = 0.0) -> np.ndarray:
+        """An array with an entry for each of `flat_times`, as `[B, N, ...]`."""
+        padded = np.full((len(self), int(self.lengths.max()), *flat.shape[1:]), fill, flat.dtype)
+        padded[np.arange(padded.shape[1]) < self.lengths[:, None]] = flat
+        return padded
+
     def padded(self) -> tuple[np.ndarray, np.ndarray]:
         """`times` and `values` as NumPy arrays on the host."""
         shape = (len(self), int(self.lengths.max()), len(self.channels))
         check_values("Work on batches or windows", series=shape[0], times=shape[1], channels=shape[2])
-        values = np.full(shape, np.nan)
-        values[np.arange(shape[1]) < self.lengths[:, None]] = self.flat_values
-        return arrays.pad_times(self.flat_times, self.lengths), values
+        return arrays.pad_times(self.flat_times, self.lengths), self.pad(self.flat_values, np.nan)
 
     @cached_property
+    @torch.inference_mode(False)  # what is kept must serve training too
     def times(self) -> Tensor:
         """Float64 `[B, N]`, padded with each series' last time. Dates and durations count seconds."""
         return torch.as_tensor(arrays.pad_times(self.flat_times, self.lengths), device=self.device)
 
     @cached_property
+    @torch.inference_mode(False)
     def values(self) -> Tensor:
         """Float64 `[B, N, D]` in the user's units, padded with NaN."""
         return torch.as_tensor(self.padded()[1], device=self.device)
@@ -217,36 +280,64 @@ class Panel:
         return (self[batch] for batch in shuffled_batches(self.lengths, size, rng))
 
     def windows(self, span: Any) -> Panel:
-        """Cut each series into pieces of length `span`, with ids such as `"a:0"`. Times stay as they are."""
+        """Cut each series into pieces of length `span`, with ids such as `"a:0"`. Times stay as they are.
+
+        A piece begins with the inputs' current values. It does not know of earlier doses.
+        """
         series = np.repeat(np.arange(len(self)), self.lengths)
         elapsed = self.flat_times - self.flat_times[self.first_rows][series]
         window = np.floor(elapsed / self.axis.span(span, "span") + 1e-9).astype(np.int64)
         first = np.flatnonzero((np.diff(series, prepend=-1) != 0) | (np.diff(window, prepend=-1) != 0))
+        rows = np.arange(len(series))
         return self._derive(
+            marks=marks.carried(self.marks, self.lengths, rows, np.isin(rows, first)),
             lengths=np.diff(first, append=len(series)),
             ids=[f"{self.ids[series[row]]}:{window[row]}" for row in first],
             covariate_columns={name: col[series[first]] for name, col in self.covariate_columns.items()},
         )
 
     def select_rows(self, keep: Any) -> Panel:
-        """The time stamps where the boolean `[B, N]` array `keep` is true, such as `panel.times < 36`."""
-        mask, present = to_numpy(keep), np.arange(self.lengths.max()) < self.lengths[:, None]
-        if mask.shape != present.shape or mask.dtype != bool:
-            raise ValueError(f"keep is {mask.dtype} {mask.shape}. Pass booleans of shape {present.shape}.")
-        lengths = (mask & present).sum(1)
+        """The time stamps where the boolean `[B, N]` array `keep` is true, such as `panel.times < 36`.
+
+        A kept row has the inputs' current values. A dropped row's dose goes with it.
+        """
+        rows = self._flat_mask(keep, "keep")
+        lengths = np.add.reduceat(rows, self.first_rows, dtype=np.int64)
         if not lengths.all():
             raise ValueError(f"Series {self.ids[int(lengths.argmin())]!r} keeps no row. Leave it out first.")
-        rows = mask[present]
-        return self._derive(flat_times=self.flat_times[rows], flat_values=self.flat_values[rows], lengths=lengths)
+        kept = marks.carried(self.marks, self.lengths, np.flatnonzero(rows), arrays.positions(lengths) == 0)
+        return self._derive(
+            flat_times=self.flat_times[rows], flat_values=self.flat_values[rows], lengths=lengths, marks=kept
+        )
+
+    def hide_values(self, where: Any) -> Panel:
+        """The same rows, without their values where the boolean `[B, N]` array is true. Inputs and doses stay."""
+        hidden, blank = self._flat_mask(where, "where"), {"censored": 0.0, "errors": np.nan}
+        kept = {
+            key: np.where(hidden, blank[key[0]], own) if key[0] in blank else own for key, own in self.marks.items()
+        }
+        return self._derive(flat_values=np.where(hidden[:, None], np.nan, self.flat_values), marks=kept)
+
+    def _flat_mask(self, given: Any, name: str) -> np.ndarray:
+        mask, present = to_numpy(given), np.arange(self.lengths.max()) < self.lengths[:, None]
+        if mask.shape != present.shape or mask.dtype != bool:
+            raise ValueError(f"{name} is {mask.dtype} {mask.shape}. Pass booleans of shape {present.shape}.")
+        return mask[present]
 
     def jittered(self, widths: Sequence[float] | np.ndarray, rng: np.random.Generator) -> Panel:
-        """A copy with uniform noise of each channel's width added, which undoes rounding."""
-        noise = (rng.random(self.flat_values.shape) - 0.5) * widths
-        return self._derive(flat_values=self.flat_values + noise)
+        """A copy with uniform noise of each channel's width added, which undoes rounding.
+
+        `widths` may also be given for each value. Limits of censored values stay as they are.
+        """
+        noise = (rng.random(self.flat_values.shape) - 0.5) * widths * (self.by_channel("censored") == 0)
+        return self._derive(flat_values=self.flat_values + noise, checked_for=self.checked_for)
 
     def to_frame(self) -> pd.DataFrame:
-        """A wide table with the user's ids, time type and column names."""
-        data = [*zip(self.channels, self.flat_values.T, strict=True)]
+        """A wide table with the user's ids, time type, labels and column names."""
+        data = labelled(self.channels, self.flat_values, self.labels)
+        for (role, name), column in self.marks.items():
+            title = name if role in ("inputs", "doses") else self.mark_columns.get((role, name), f"{name}_{role}")
+            data.append((title, np.sign(column).astype(int) if role == "censored" else column))
         data += [(name, np.repeat(col, self.lengths)) for name, col in self.covariate_columns.items()]
         return write_frame(self.column_names, self.ids, self.lengths, self.axis.decode(self.flat_times), data)
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .kinds import Link
 from .panel import Panel
 
 
@@ -15,13 +16,17 @@ class ChannelScale:
 
     Attributes:
         name: The channel.
-        loc: Its median.
-        scale: Its standard deviation without gross outliers, or 1 if it is constant.
+        loc: The median of its linked values.
+        scale: Their standard deviation without gross outliers, or their size if they are constant.
         resolution: The step to which its values are rounded, or 0.
         skew: The skew of the fixed warp through which the encoder sees it.
         log_curvature: That warp's curvature.
         spread: The standard deviation of the warped values.
         increment: The size of their change over a typical gap.
+        link: Its kind and link.
+        extremes: Its lowest and highest training value, without gross outliers. Empty if that is not known.
+        has_errors: Whether it had error bars in training. Its flow is then affine, which carries them exactly.
+        has_limits: Whether it had censored values in training.
     """
 
     name: str
@@ -32,6 +37,10 @@ class ChannelScale:
     log_curvature: float = -3.0
     spread: float = 1.0
     increment: float = 1.0
+    link: Link = Link()
+    extremes: tuple[float, ...] = ()
+    has_errors: bool = False
+    has_limits: bool = False
 
     @classmethod
     def from_values(cls, name: str, values: np.ndarray) -> ChannelScale:
@@ -39,8 +48,8 @@ class ChannelScale:
         if len(known) == 0:
             return cls(name, 0.0, 1.0, 0.0)
         loc, bulk = float(np.median(known)), known[inliers(known)]
-        scale = float((bulk - loc).std()) if np.ptp(bulk) else 1.0
-        return cls(name, loc, scale, _resolution(known, scale))
+        scale = float((bulk - loc).std()) if np.ptp(bulk) else abs(loc) or 1.0
+        return cls(name, loc, scale, _resolution(known, scale), extremes=(float(bulk.min()), float(bulk.max())))
 
 
 def inliers(values: np.ndarray) -> np.ndarray:
@@ -61,7 +70,7 @@ def _resolution(values: np.ndarray, scale: float) -> float:
     if len(common) < 2:  # one repeated value, as in a constant channel or a stuck sensor
         return 0.01 * scale
     # Averages of rounded values fill the grid thinly, while two far spikes are no grid at all.
-    step = min(np.diff(common).min(), 10 * np.median(np.diff(levels)))
+    step = min(np.diff(common).min(), (10 if counts.max() >= 20 else 1) * np.median(np.diff(levels)))
     return float(min(step, 4 * scale))
 
 

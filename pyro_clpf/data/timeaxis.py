@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import datetime
 from dataclasses import dataclass
 from typing import Any
@@ -11,13 +12,45 @@ import pandas as pd
 import torch
 
 _SECOND = pd.Timedelta(seconds=1)
-_EPOCH = pd.Timestamp(0).as_unit("s")
+
+
+def plain_column(column: pd.Series) -> pd.Series:
+    """The column without an Arrow or nullable type."""
+    dtype = column.dtype
+    if isinstance(dtype, pd.ArrowDtype):
+        column = pd.Series(column.array.__arrow_array__().to_pandas().array, column.index)
+        return column.astype(object) if isinstance(column.dtype, pd.ArrowDtype) else column
+    if not isinstance(dtype, np.dtype) and dtype.kind in "fiub" and not column.hasnans:
+        return column.astype(dtype.numpy_dtype) if hasattr(dtype, "numpy_dtype") else column
+    return column
+
+
+def to_pandas(table: Any) -> Any:
+    """A polars frame or an Arrow table as a pandas frame. Anything else stays as it is."""
+    if type(table).__module__.startswith("polars") and hasattr(table, "collect"):
+        table = table.collect()
+    try:
+        return table.to_pandas() if hasattr(table, "to_pandas") else table
+    except ImportError as error:
+        raise ImportError(f"Reading a {type(table).__name__} needs pyarrow: pip install pyarrow") from error
+
+
+def to_floats(array: Any) -> np.ndarray:
+    """Anything array-like as float64, with NaN for None and `pd.NA`."""
+    array = to_numpy(array)
+    return (np.where(pd.isna(array), np.nan, array) if array.dtype == object else array).astype(float)
+
+
+def _seconds(index: pd.Index) -> np.ndarray:
+    """NumPy keeps the index' own resolution. Nanoseconds would overflow outside the years 1677 to 2262."""
+    array = index.to_numpy()
+    return array.view(array.dtype.str.replace("M", "m")) / np.timedelta64(1, "s")
 
 
 def to_numpy(array: Any) -> np.ndarray:
     """A tensor on any device, or anything array-like, as a NumPy array. Masked cells become NaN."""
     if isinstance(array, torch.Tensor):
-        return array.detach().cpu().numpy()
+        return (array.float() if array.dtype == torch.bfloat16 else array).detach().cpu().numpy()
     if isinstance(array, np.ma.MaskedArray):
         return np.ma.filled(array.astype(float), np.nan)
     return np.asarray(array)
@@ -45,7 +78,10 @@ class TimeAxis:
     @classmethod
     def read(cls, times: Any) -> tuple[TimeAxis, np.ndarray]:
         """The axis of a 1-D array of times, and the times as float64."""
-        if not isinstance(times, (pd.Index, pd.Series)):
+        times = to_pandas(times)
+        if isinstance(times, (pd.Index, pd.Series)):
+            times = plain_column(pd.Series(times))
+        else:
             times = to_numpy(times)
             if times.ndim != 1:
                 raise ValueError(f"Times have shape {times.shape}. Pass a 1-D array for each series.")
@@ -60,10 +96,10 @@ class TimeAxis:
             index = _from_objects(index)
         if isinstance(index, pd.DatetimeIndex):
             if index.tz is None:
-                return cls("date", index.dtype), np.array((index - _EPOCH) / _SECOND)
-            return cls("zoned date", index.dtype), np.array((index.tz_convert(None) - _EPOCH) / _SECOND)
+                return cls("date", index.dtype), _seconds(index)
+            return cls("zoned date", index.dtype), _seconds(index.tz_convert(None))
         if isinstance(index, pd.TimedeltaIndex):
-            return cls("duration", index.dtype), np.array(index / _SECOND)
+            return cls("duration", index.dtype), _seconds(index)
         if index.dtype.kind not in "fiu" and len(index):
             raise ValueError(
                 f"Times such as {index[0]!r} are not numbers, dates or durations. Convert them first, "
@@ -101,9 +137,21 @@ class TimeAxis:
         index = pd.Index(micro.astype("m8[us]" if self.kind == "duration" else "M8[us]"))
         if self.kind == "zoned date":
             index = index.tz_localize("UTC").tz_convert(getattr(self.dtype, "tz", "UTC"))
-        if self.dtype is not None and (index.astype(self.dtype) == index).all():
-            return index.astype(self.dtype)
+        with contextlib.suppress(pd.errors.OutOfBoundsDatetime, pd.errors.OutOfBoundsTimedelta):
+            if self.dtype is not None and (index.astype(self.dtype) == index).all():
+                return index.astype(self.dtype)
         return index
+
+    @property
+    def zone(self) -> str | None:
+        """The name of the zone of zoned dates, or their fixed offset."""
+        zone = getattr(self.dtype, "tz", None)
+        if zone is None:
+            return None
+        name = getattr(zone, "key", None) or getattr(zone, "zone", None)
+        if name is None and zone.utcoffset(None) is None:  # dateutil knows its zones by their files
+            return f"dateutil/{zone._filename.rpartition('zoneinfo/')[2]}" if hasattr(zone, "_filename") else None
+        return name or str(datetime.timezone(zone.utcoffset(None)))
 
     def show(self, number: float) -> str:
         """One time, for a message."""
@@ -116,6 +164,8 @@ def _from_objects(index: pd.Index) -> pd.Index:
         zones = {getattr(time, "tzinfo", None) for time in index.dropna()}
         if None in zones and len(zones) > 1:
             raise ValueError("Some times have a time zone and some have none. Give all of them one.")
+        if zones == {None} and not any(isinstance(time, pd.Timestamp) or pd.isna(time) for time in index):
+            return pd.DatetimeIndex(index.to_numpy().astype("M8[us]"))
         return pd.to_datetime(index, utc=len(zones) > 1)
     if kind in ("timedelta", "timedelta64"):
         return pd.to_timedelta(index)

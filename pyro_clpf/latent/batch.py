@@ -3,12 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from torch import Tensor
 
 from ..networks import join
 from .grid import Grid
+from .timeline import Timeline
+
+if TYPE_CHECKING:
+    from ..observation.structure import Design
+    from ..observation.units import Flags, Readings
 
 
 @dataclass(frozen=True)
@@ -18,13 +24,18 @@ class Batch:
     Attributes:
         grid: The solver grid, on the host. `spans`, `steps`, `segment`, `fresh` and `index` mirror it.
         lengths: The number of time stamps of each series, `[B]`, on the host.
-        node_time: Time features at the nodes, `[B, L + 1, T]`.
-        row_time: Time features at the observations, `[B, N, T]`.
+        timeline: What is known of the series at any time, on the host.
+        hidden: How many leading columns of a setting the networks skip.
+        node_time: Features of time and inputs where a step begins, `[B, L + 1, T]`.
+        step_time: Those during a step, `[B, L, T]`.
+        row_time: Those at the observations, `[B, N, T]`.
         step_features: What the posterior drift knows of its step, `[B, L, 2]`.
         gaps: The time since the previous row or the start, `[B, N]`.
         present: Which rows are not padding, `[B, N]`.
-        values: Standardised float64 values with zero where missing, `[B, N, D]`.
-        observed: Which values are observed, `[B, N, D]`.
+        readings: The standardised values in float64, `[B, N, D]`.
+        log_slope: Of the map from the user's values to those.
+        flags: What else the panel says about its cells.
+        design: The rows as a structural base sees them, if the model has one.
         rows: What the encoder sees of each row, `[B, N, C]`.
         static: Covariates and context, `[..., B, S]`.
     """
@@ -36,19 +47,28 @@ class Batch:
     segment: Tensor
     fresh: Tensor
     index: Tensor
+    timeline: Timeline
+    hidden: int
     node_time: Tensor
+    step_time: Tensor
     row_time: Tensor
     step_features: Tensor
     gaps: Tensor
     present: Tensor
-    values: Tensor
-    observed: Tensor
+    readings: Readings
+    log_slope: Tensor
+    flags: Flags
+    design: Design | None
     rows: Tensor
     static: Tensor
 
     def setting(self, time: Tensor) -> Tensor:
         """Time features `[B, n, T]` joined with the static inputs: all that a part sees besides the state."""
         return join(time, self.static.unsqueeze(-2))
+
+    def visible(self, time: Tensor) -> Tensor:
+        """The part of `setting` that networks see."""
+        return self.setting(time[..., self.hidden :])
 
 
 def take(sequence: Tensor, index: Tensor) -> Tensor:

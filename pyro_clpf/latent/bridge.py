@@ -32,7 +32,7 @@ class BridgeEncoder(PiecewiseEncoder):
 
     def _targets(self, batch: Batch) -> Tensor:
         """Each row's value for each dimension, whether it has one, and its log precision: `[B, N, 3 M]`."""
-        values, seen = (part[..., : self.anchors].to(batch.steps.dtype) for part in (batch.values, batch.observed))
+        values, seen = (part[..., : self.anchors].to(batch.steps.dtype) for part in batch.readings[:2])
         free = (0, self.dim - self.anchors)
         log_precision = torch.where(F.pad(seen, free, value=1.0) > 0, self.log_precision, -8.0)
         return join(F.pad(values, free), F.pad(seen, free), log_precision)

@@ -14,10 +14,11 @@ import torch
 from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 
-from ..networks import feature_major
+from ..networks import broadcast, feature_major
+from ..randomness import normal_like
 from .batch import Batch
+from .compiled_walk import compiled_walk
 from .encoders import DriftEncoder, Encoder
-from .fused import can_fuse, fused_draw
 from .sde import LatentProcess
 
 Steps = tuple[Tensor, Tensor | None]
@@ -48,12 +49,11 @@ class PathDistribution(TorchDistribution):
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> Self:
         new = copy.copy(self)
-        new._batch_shape = torch.broadcast_shapes(self.batch_shape, batch_shape)
+        new._batch_shape = broadcast(self.batch_shape, batch_shape)
         return new
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
-        like = self.batch.steps
-        return self.from_noise(torch.randn(self.shape(torch.Size(sample_shape)), dtype=like.dtype, device=like.device))
+        return self.from_noise(normal_like(self.batch.steps, self.shape(torch.Size(sample_shape))))
 
     def from_noise(self, noise: Tensor) -> Tensor:
         """The path for standard normal `noise` of a draw's shape: the first state's, then `ΔW / √h`."""
@@ -83,7 +83,7 @@ class PathDistribution(TorchDistribution):
             )
             residual = torch.addcmul(torch.addcmul(after, before, -real), drifts, -length)
             total = total + normal_log_density(residual, scale).sum((-2, -1))
-        return total.expand(torch.broadcast_shapes(total.shape, self.batch_shape))
+        return total.expand(broadcast(total.shape, self.batch_shape))
 
 
 class PriorPath(PathDistribution):
@@ -118,9 +118,8 @@ class PosteriorPath(PathDistribution):
         first = self.loc + self.scale * noise[..., 0, :]
         if self.event_shape[0] == 1:
             return first.unsqueeze(-2)
-        if can_fuse(self.process, self.encoder):
-            states, drifts = fused_draw(self.process, self.encoder, first, self.phi, self.batch, noise[..., 1:, :])
-            diffusions = None
+        if walked := compiled_walk(self.process, self.encoder, first, self.phi, self.batch, noise[..., 1:, :]):
+            (states, drifts), diffusions = walked, None
         else:
             states, drifts, diffusions = self._walk(first, noise[..., 1:, :], None)
         path = self._pad(feature_major(states), feature_major(noise))
@@ -132,18 +131,9 @@ class PosteriorPath(PathDistribution):
         return self._walk(first, noise, path)[:2]
 
     def _walk(self, first: Tensor, noise: Tensor | None, path: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-        batch, encoder, given = self.batch, self.encoder, noise if path is None else path[..., 1:, :]
-        assert isinstance(encoder, DriftEncoder) and given is not None
-        settings, inputs = batch.setting(batch.node_time).unbind(-2), encoder.step_inputs(batch).unbind(-2)
-        phi, states, drifts, diffusions = self.phi, [first], [], []
-        for k, entry in enumerate(given.unbind(-2)):
-            length, fresh = batch.steps[:, k, None], batch.fresh[:, k, None]
-            step = encoder.step(self.process, states[-1], phi, settings[k], length, inputs[k], fresh, entry)
-            phi = step.phi
-            states.append(step.state if path is None else entry)
-            drifts.append(step.drift)
-            diffusions.append(step.diffusion.expand_as(step.drift))
-        return torch.stack(states, -2), torch.stack(drifts, -2), torch.stack(diffusions, -2)
+        assert isinstance(self.encoder, DriftEncoder)
+        inputs = self.encoder.step_inputs(self.batch)
+        return self.encoder.walk(self.process, self.batch, first, self.phi, inputs, noise, path)
 
     def log_prob(self, value: Tensor) -> Tensor:
         self.check(value)

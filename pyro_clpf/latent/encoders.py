@@ -64,7 +64,7 @@ class DriftEncoder(Encoder):
 
     def step_inputs(self, batch: Batch) -> Tensor:
         """What each step sees besides the state and φ, `[..., B, L, C]`. It ends with the setting."""
-        return batch.setting(batch.node_time[:, :-1])[..., 1:]
+        return batch.visible(batch.node_time[:, :-1])
 
     def advance(self, phi: Tensor, state: Tensor, inputs: Tensor) -> Tensor:
         """φ for the segment that begins at `state`."""
@@ -82,7 +82,8 @@ class DriftEncoder(Encoder):
     ) -> tuple[Tensor, Tensor]:
         """The drift and the diffusion of a step of `length`."""
         assert process.diffusion is not None
-        return self.drift(process, state, setting, inputs, phi), process.diffusion(state, setting)
+        dosed, jump = process.jump(state, setting, length)
+        return self.drift(process, dosed, setting, inputs, phi) + jump, process.diffusion(state, setting)
 
     def step(
         self,
@@ -101,6 +102,35 @@ class DriftEncoder(Encoder):
             phi = advanced if fresh is True else torch.where(fresh, advanced, phi)
         drift, diffusion = self.propose(process, state, setting, length, inputs, phi)
         return Step(state + drift * length + diffusion * length.sqrt() * noise, phi, drift, diffusion)
+
+    def walk(
+        self,
+        process: LatentProcess,
+        batch: Batch,
+        first: Tensor,
+        phi: Tensor,
+        inputs: Tensor,
+        noise: Tensor | None,
+        path: Tensor | None = None,
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """States, drifts and diffusions through all steps, driven by `noise` or following a given `path`."""
+        given = noise if path is None else path[..., 1:, :]
+        assert given is not None
+        settings, each, states, drifts, diffusions = (
+            batch.setting(batch.node_time).unbind(-2),
+            inputs.unbind(-2),
+            [first],
+            [],
+            [],
+        )
+        for k, entry in enumerate(given.unbind(-2)):
+            length, fresh = batch.steps[:, k, None], batch.fresh[:, k, None]
+            step = self.step(process, states[-1], phi, settings[k], length, each[k], fresh, entry)
+            phi = step.phi
+            states.append(step.state if path is None else entry)
+            drifts.append(step.drift)
+            diffusions.append(step.diffusion.expand_as(step.drift))
+        return torch.stack(states, -2), torch.stack(drifts, -2), torch.stack(diffusions, -2)
 
 
 class PiecewiseEncoder(DriftEncoder):
@@ -121,7 +151,7 @@ class PiecewiseEncoder(DriftEncoder):
         self.sizes = [latent_dim, latent_dim, phi_dim]
 
     def begin(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
-        setting = batch.setting(batch.row_time[:, :1])[..., 0, 1:]
+        setting = batch.visible(batch.row_time[:, :1])[..., 0, :]
         shift, log_scale, phi = self.first(join(batch.rows[:, 0], setting)).split(self.sizes, -1)
         return shift, log_scale, phi.tanh()
 
@@ -147,7 +177,7 @@ class BackwardReader(nn.Module):
         self.field = MLP(size, (100,), size, gain=0.1) if ode else None
 
     def forward(self, batch: Batch) -> Tensor:
-        inputs = join(batch.rows, batch.setting(batch.row_time)[..., 1:])  # [..., B, N, C]
+        inputs = join(batch.rows, batch.visible(batch.row_time))  # [..., B, N, C]
         hidden = inputs.new_zeros(*inputs.shape[:-2], self.gru.hidden_size)
         for i, row in reversed(list(enumerate(inputs.unbind(-2)))):
             read = self.gru(row.flatten(0, -2), hidden.flatten(0, -2)).reshape(hidden.shape)

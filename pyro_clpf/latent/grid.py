@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..data.arrays import positions
+from ..data.calendar import DAY, calendar_months, utc_offset
 
 _SHORTEST_STEP = 1e-8
 
@@ -24,6 +25,9 @@ class Timing:
         periods: The periods of the sine and cosine features.
         start: When the latent process begins, or None for each series' first time stamp.
         ages: Whether networks see the time since then.
+        months: For each period, its number of calendar months, or 0 if its length is fixed. May be empty.
+        zone: The time zone whose clock days, weeks and months follow, if any.
+        oldest: Networks see no age beyond this one, if it is given.
     """
 
     unit: float
@@ -34,6 +38,9 @@ class Timing:
     periods: tuple[float, ...]
     start: float | None
     ages: bool = True
+    months: tuple[int, ...] = ()
+    zone: str | None = None
+    oldest: float | None = None
 
     @property
     def num_features(self) -> int:
@@ -52,12 +59,23 @@ class Timing:
         the elapsed time, which levels off beyond the training span, and the periodic features.
         """
         since = np.maximum(elapsed, 0)
-        share = since / self.span if self.ages else np.full_like(since, 0.5)
+        share = since.clip(max=self.oldest) / self.span if self.ages else np.full_like(since, 0.5)
         columns = [since / self.unit, 3 * share / np.sqrt(np.sqrt(1 + (share / 1.5) ** 4)) - 1.5]
-        for period in self.periods:
-            phase = 2 * np.pi / period * (np.mod(starts - self.origin, period)[:, None] + elapsed)
+        for phase in self.phases(elapsed, starts):
             columns += [np.sin(phase), np.cos(phase)]
         return np.stack(columns, -1)
+
+    def phases(self, elapsed: np.ndarray, starts: np.ndarray) -> list[np.ndarray]:
+        """The angle `[B, n]` of each period."""
+        phases = []
+        for period, months in zip(self.periods, self.months or [0] * len(self.periods), strict=True):
+            local = self.zone is not None and (months or period % DAY == 0)
+            ahead = utc_offset(starts[:, None] + elapsed, self.zone) if local else 0.0
+            if months:
+                phases.append(2 * np.pi / months * calendar_months(starts[:, None] + elapsed + ahead))
+            else:
+                phases.append(2 * np.pi / period * (np.mod(starts - self.origin, period)[:, None] + elapsed + ahead))
+        return phases
 
 
 @dataclass(frozen=True)
@@ -92,7 +110,7 @@ def build_grid(timing: Timing, times: np.ndarray, starts: np.ndarray, first: np.
     counts = timing.step_counts(gaps).astype(np.int64)
     totals, flat = counts.sum(1), counts.ravel()
     real = np.arange(totals.max()) < totals[:, None]  # [B, L]
-    owner, position = np.repeat(np.arange(flat.size), flat), positions(flat)
+    owner, position = np.repeat(np.arange(flat.size, dtype=np.int64), flat), positions(flat)
     gap, count = gaps.ravel()[owner], flat[owner]
 
     def padded(per_step: np.ndarray, fill: object = 0) -> np.ndarray:
@@ -110,5 +128,5 @@ def build_grid(timing: Timing, times: np.ndarray, starts: np.ndarray, first: np.
         segment=padded(owner % times.shape[1]),
         remaining=padded(count - position, 1),
         fresh=padded(position == 0),
-        index=np.cumsum(counts, 1),
+        index=np.cumsum(counts, 1, dtype=np.int64),
     )

@@ -1,7 +1,7 @@
 """The latent process: `dZ = drift(Z, t) dt + diffusion(Z, t) dW`, in model time units.
 
-A *setting* is what a part sees besides the state: the elapsed time, then the time features, covariates and
-context. Networks skip its first column, which grows without bound.
+A *setting* is what a part sees besides the state: the elapsed time and the inputs and doses as they are, which only
+a user's drift reads; then the features of time and inputs, the covariates and the context, which networks see.
 """
 
 from __future__ import annotations
@@ -13,11 +13,12 @@ from torch import Tensor, nn
 
 from ..networks import MLP, bounded, join, soft_clamp
 from .batch import Batch
+from .user_drift import UserDrift
 
 
-def network_inputs(state: Tensor, setting: Tensor) -> Tensor:
+def network_inputs(net: MLP, state: Tensor, setting: Tensor) -> Tensor:
     """The state and its setting as networks see them."""
-    return join(bounded(state), setting[..., 1:])
+    return join(bounded(state), setting[..., state.shape[-1] - net.inputs :])
 
 
 class NeuralDrift(nn.Module):
@@ -28,25 +29,7 @@ class NeuralDrift(nn.Module):
         self.net = net
 
     def forward(self, state: Tensor, setting: Tensor) -> Tensor:
-        return self.net(network_inputs(state, setting))
-
-
-class UserDrift(nn.Module):
-    """Adapts `module(state, time, static)`, which works in the data's time unit."""
-
-    def __init__(self, module: nn.Module, unit: float, num_time_features: int) -> None:
-        super().__init__()
-        self.module, self.unit, self.first_static = module, unit, 1 + num_time_features
-
-    def forward(self, state: Tensor, setting: Tensor) -> Tensor:
-        state, setting = join(state, setting).split([state.shape[-1], setting.shape[-1]], -1)
-        drift = self.module(state, setting[..., :1] * self.unit, setting[..., self.first_static :])
-        if drift.shape != state.shape:
-            raise ValueError(
-                f"drift returned shape {tuple(drift.shape)} for a state of shape {tuple(state.shape)}. "
-                "Return one value for each latent dimension, and set latent_dim to match."
-            )
-        return drift * self.unit
+        return self.net(network_inputs(self.net, state, setting))
 
 
 class NoDrift(nn.Module):
@@ -66,7 +49,7 @@ class Diffusion(nn.Module):
     def forward(self, state: Tensor, setting: Tensor) -> Tensor:
         if self.net is None:
             return self.log_scale.exp()
-        return (self.log_scale + soft_clamp(self.net(network_inputs(state, setting)), 4.0)).exp()
+        return (self.log_scale + soft_clamp(self.net(network_inputs(self.net, state, setting)), 4.0)).exp()
 
 
 class LatentProcess(nn.Module):
@@ -89,8 +72,18 @@ class LatentProcess(nn.Module):
 
     def step_drift(self, state: Tensor, setting: Tensor, length: Tensor) -> Tensor:
         """The drift that a step uses: at its first state, or at the state half a step on."""
+        state, jump = self.jump(state, setting, length)
         drift = self.drift(state, setting)
-        return self.drift(state + drift * (length / 2), setting) if self.midpoint else drift
+        return (self.drift(state + drift * (length / 2), setting) if self.midpoint else drift) + jump
+
+    def dosed(self, state: Tensor, setting: Tensor) -> Tensor:
+        """The state after the doses of this instant. A path's nodes hold the state before them."""
+        return self.drift.jump(state, setting) if isinstance(self.drift, UserDrift) else state
+
+    def jump(self, state: Tensor, setting: Tensor, length: Tensor) -> tuple[Tensor, Tensor | float]:
+        """`dosed`, and the drift that makes up that jump within a step."""
+        dosed = self.dosed(state, setting)
+        return dosed, 0.0 if dosed is state else (dosed - state) / torch.where(length > 0, length, 1.0)
 
     def step(self, state: Tensor, setting: Tensor, length: Tensor, noise: Tensor) -> Tensor:
         """One Euler–Maruyama step of the prior, from standard normal `noise`."""

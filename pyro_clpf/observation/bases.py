@@ -7,12 +7,35 @@ the arithmetic of small matrices runs over long contiguous rows.
 from __future__ import annotations
 
 import math
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
 from ..networks import constant
+
+
+class System(NamedTuple):
+    """A base process at some rows. Each array ends in axes that broadcast to `[..., N, D]`.
+
+    Attributes:
+        matrix: The transition of the first `c` states, `[c, c, ...]`. The other states stay.
+        added: Their added covariance, `[c, c, ...]`.
+        wander: The other states' added variance, `[n - c, ...]`.
+        loading: Of all states but the first, whose loading is 1, `[n - 1, ...]`.
+        noise: The measurement's variance.
+        offset: Its mean.
+        moving: For each of the other states, whether it wanders at all.
+    """
+
+    matrix: Tensor
+    added: Tensor
+    wander: Tensor
+    loading: Tensor
+    noise: Tensor
+    offset: Tensor
+    moving: tuple[bool, ...] = ()
 
 
 class Kernel:
@@ -86,6 +109,7 @@ KERNELS = {
     "wiener": Wiener,
     "matern32": lambda: Matern(2),
     "matern52": lambda: Matern(3),
+    "matern72": lambda: Matern(4),
 }
 
 
@@ -106,9 +130,11 @@ class BaseProcess(nn.Module):
         states: Of each channel.
         clocks: How many clocks drive it.
         coupled: The number of states in a joint filter, or 0 if each channel has its own.
+        members: How many draws of its parameters it holds.
     """
 
     coupled = 0
+    members = 0
 
     def __init__(self, kernel: Kernel, channels: int, noise: bool, level: bool | str, stationary: bool) -> None:
         super().__init__()
@@ -176,6 +202,19 @@ class BaseProcess(nn.Module):
         if shock is not None:
             added = added + self._level_covariance().unflatten(-1, (*[1] * (ticks.dim() - 1), -1)) * shock
         return torch.cat([torch.cat([matrix, pull], 1), last]), added
+
+    def system(self, ticks: Tensor, design: Any = None) -> System:
+        """The process over `ticks` `[..., N, D]`."""
+        unseen = self.mean.new_zeros(self.states - 1)
+        return System(*self.transition(ticks), unseen[:0], unseen, self.noise_variance(), self.mean)
+
+    def freedom(self) -> Tensor | None:
+        """The degrees of freedom of each series' own scale, `[..., D]`, or None if all share one."""
+        return None
+
+    def varied(self, members: Tensor) -> BaseProcess:
+        """The process under draws of its parameters, whose axes lead. Here the parameters count as known."""
+        return self
 
     def reversal(self) -> Tensor:
         """The sign of each state when time runs backwards, `[n]`."""

@@ -8,7 +8,9 @@ from torch import Tensor, nn
 from ..latent.batch import Batch
 from ..networks import MLP, bounded, join, soft_clamp
 from .bases import BaseProcess
+from .flows.channelwise import ChannelwiseFlow
 from .flows.flow import Flow
+from .units import Readings
 
 
 class Decoder(nn.Module):
@@ -18,15 +20,37 @@ class Decoder(nn.Module):
     the gain starts small, and the model starts as smooth as its base.
     """
 
-    def __init__(self, latent_dim: int, base: BaseProcess, flow: Flow, clock: MLP | None) -> None:
+    def __init__(self, latent_dim: int, base: BaseProcess, flow: Flow, clock: MLP | None, hidden: int = 1) -> None:
         super().__init__()
-        self.base, self.flow, self.clock = base, flow, clock
+        self.base, self.flow, self.clock, self.hidden = base, flow, clock, hidden
         self.log_gain = nn.Parameter(torch.zeros(latent_dim)) if latent_dim else None
 
     def features(self, state: Tensor, setting: Tensor) -> Tensor:
         """What the flow and the clock are conditioned on."""
         seen = state if self.log_gain is None else bounded(state) * self.log_gain.exp()
-        return join(seen, setting[..., 1:])
+        return join(seen, setting[..., self.hidden :])
+
+    def networks(self) -> list[MLP]:
+        """Those through which the latent state reaches the data under the default flow."""
+        return [net for net in (getattr(self.flow, "net", None), self.clock) if isinstance(net, MLP)]
+
+    def is_idle(self) -> bool:
+        """Whether the latent state has no effect at all, as at the start of a structural model."""
+        weights = (weight for net in self.networks() for weight in net.last_weights())
+        return isinstance(self.flow, ChannelwiseFlow) and not any(weight.any() for weight in weights)
+
+    def to_base(self, readings: Readings, features: Tensor) -> tuple[Readings, Tensor]:
+        """The readings in the base's units, and the flow's log slope at the exact ones."""
+        if readings.upper is None:
+            values, log_slope = self.flow.to_base(readings.values, features)
+            upper = None
+        else:  # both ends share the networks' work
+            ends = torch.stack([readings.values, readings.upper])
+            ends = ends.view(2, *[1] * (features.dim() + 1 - ends.dim()), *ends.shape[1:])
+            (values, upper), log_slope = self.flow.to_base(ends, features)
+            log_slope = log_slope.expand(2, *values.shape)[0]
+        errors = None if readings.errors is None else readings.errors * log_slope.exp()
+        return readings._replace(values=values, upper=upper, errors=errors), log_slope * readings.exact
 
     def speed(self, state: Tensor, setting: Tensor) -> Tensor:
         """How fast each of the base's clocks runs during a step, `[..., clocks]`.
@@ -40,7 +64,7 @@ class Decoder(nn.Module):
 
     def step_speeds(self, nodes: Tensor, batch: Batch) -> Tensor:
         """`speed` in every step of the grid, `[..., B, L, clocks]`."""
-        return self.speed(nodes[..., 1:, :], batch.setting((batch.node_time[:, :-1] + batch.node_time[:, 1:]) / 2))
+        return self.speed(nodes[..., 1:, :], batch.setting(batch.step_time))
 
     def ticks(self, nodes: Tensor, batch: Batch) -> Tensor:
         """The clock's advance over each gap, `[..., B, N, clocks]`."""

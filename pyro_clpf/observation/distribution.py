@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import Any, Self
 
 import torch
@@ -11,9 +11,12 @@ from pyro.distributions import TorchDistribution, TransformedDistribution, const
 from torch import Tensor
 from torch.distributions import Transform
 
+from ..latent.batch import Batch
 from . import kalman
 from .bases import BaseProcess
+from .decoder import Decoder
 from .flows.flow import Flow
+from .units import Flags, Readings, Units
 
 
 class _RealOrMissing(constraints.Constraint):
@@ -23,93 +26,100 @@ class _RealOrMissing(constraints.Constraint):
         return ~value.isinf().flatten(-2).any(-1)
 
 
-@dataclass(frozen=True)
-class Units:
-    """Converts between the user's values and standardised ones in the model's channel order, in float64.
-
-    Attributes:
-        loc: `[D]`, in the model's order.
-        scale: `[D]`, in the model's order.
-        order: The user's column for each of the model's channels.
-        inverse_order: The model's channel for each of the user's columns.
-    """
-
-    loc: Tensor
-    scale: Tensor
-    order: Tensor
-    inverse_order: Tensor
-
-    def standardise(self, values: Tensor) -> Tensor:
-        return (
-            values.to(self.loc, non_blocking=not self.loc.is_cpu).index_select(-1, self.order) - self.loc
-        ) / self.scale
-
-    def restore(self, values: Tensor) -> Tensor:
-        return (values.double() * self.scale + self.loc).index_select(-1, self.inverse_order)
-
-
 class BaseSeries(TorchDistribution):
-    """Measurements of the base process after `ticks` `[..., B, N, clocks]`. The event is `[N, D]`."""
+    """Measurements of the base process after `ticks` `[..., B, N, clocks]`. The event is `[N, D]`.
+
+    Its draws have the error bars of `errors()`, in the base's units.
+    """
 
     arg_constraints: dict[str, Any] = {}
     support = _RealOrMissing()
     has_rsample = True
 
-    def __init__(self, base: BaseProcess, ticks: Tensor, present: Tensor) -> None:
-        self.base, self.ticks, self.present = base, ticks, present
+    def __init__(self, base: BaseProcess, ticks: Tensor, batch: Batch, errors: Callable[[], Tensor | None]) -> None:
+        self.base, self.ticks, self.batch, self.errors = base, ticks, batch, errors
         super().__init__(ticks.shape[:-2], torch.Size((ticks.shape[-2], len(base.mean))), validate_args=False)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> BaseSeries:
-        return BaseSeries(self.base, self.ticks.expand(*batch_shape, -1, -1), self.present)
+        return BaseSeries(self.base, self.ticks.expand(*batch_shape, -1, -1), self.batch, self.errors)
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         ticks = self.ticks.expand(*sample_shape, *self.ticks.shape)
-        return kalman.measure(self.base, kalman.simulate(self.base, ticks)[1])
+        return kalman.simulate(self.base, ticks, self.batch.design).measure(self.errors()).to(self.base.mean.dtype)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        observed = ~value.isnan() & self.present.unsqueeze(-1)
-        return kalman.log_likelihood(self.base, self.ticks, torch.where(observed, value, 0.0), observed).sum((-2, -1))
+        observed = ~value.isnan() & self.batch.present.unsqueeze(-1)
+        readings = Readings(
+            torch.where(observed, value, 0.0), observed, errors=self.errors(), plain=self.batch.flags.plain
+        )
+        return kalman.log_likelihood(self.base, self.ticks, readings, self.batch.design).to(self.base.mean.dtype)
 
 
 class FlowTransform(Transform):
-    """From the base to the user's units, row by row: the flow given `features`, then the scaling."""
+    """From the base to the user's units, row by row: the flow given `features`, then the scaling and the links.
+
+    It is a bijection away from counts, levels and bounds.
+    """
 
     domain = codomain = constraints.real_vector
     bijective = True
 
-    def __init__(self, flow: Flow, features: Tensor, units: Units) -> None:
+    def __init__(self, flow: Flow, features: Tensor, units: Units, loose: Tensor | None) -> None:
         super().__init__()
-        self.flow, self.features, self.units = flow, features, units
+        self.flow, self.features, self.units, self.loose = flow, features, units, loose
 
     def _call(self, x: Tensor) -> Tensor:
-        return self.units.restore(self.flow.from_base(x, self.features))
+        return self.units.restore(self.flow.from_base(x, self.features), self.loose)
+
+    def _to_base(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        values = self.units.arrange(y)
+        readings, first = self.units.read(values, ~values.isnan(), Flags(loose=self.loose))
+        images, second = self.flow.to_base(readings.values, self.features)
+        return torch.where(values.isnan(), torch.nan, images), first + second
 
     def _inverse(self, y: Tensor) -> Tensor:
-        return self.flow.to_base(self.units.standardise(y), self.features)[0]
+        return self._to_base(y)[0]
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
-        log_slope = self.flow.to_base(self.units.standardise(y), self.features)[1]
-        return (self.units.scale.log() - log_slope).sum(-1)
+        return -self._to_base(y)[1].sum(-1)
 
 
 class ObservedSeries(TransformedDistribution):
     """The base process bent by the flow, with batch shape `[..., B]` and event `[N, D]`.
 
-    `log_prob` marginalises NaN values and ignores a series' padding rows. Draws are float64 in the user's
-    units and fill every cell.
+    `log_prob` marginalises NaN values and ignores a series' padding rows. It is a density in measured values, and
+    a probability in counts, levels, bounds and censored values. Draws are float64 in the user's units and fill
+    every cell; they are never censored.
     """
 
     support = _RealOrMissing()
 
-    def __init__(self, base: BaseSeries, transform: FlowTransform, panel_values: Tensor | None = None) -> None:
-        self._checked = panel_values
-        super().__init__(base, [transform], validate_args=False)
+    def __init__(
+        self, decoder: Decoder, ticks: Tensor, features: Tensor, units: Units, batch: Batch, own: Tensor
+    ) -> None:
+        self.decoder, self.batch, self._own = decoder, batch, own
+
+        def errors() -> Tensor | None:
+            return None if batch.readings.errors is None else decoder.to_base(batch.readings, features)[0].errors
+
+        transform = FlowTransform(decoder.flow, features, units, batch.flags.loose)
+        super().__init__(BaseSeries(decoder.base, ticks, batch, errors), [transform], validate_args=False)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> Self:
         new = copy.copy(self)
         new.base_dist = self.base_dist.expand(batch_shape)
         new._batch_shape = torch.Size(batch_shape)
         return new
+
+    def _read(self, value: Tensor, units: Units) -> tuple[Readings, Tensor]:
+        """Values other than the panel's own, which were checked and read on the host."""
+        values, flags = units.arrange(value), self.batch.flags
+        observed = ~values.isnan() & self.batch.present.unsqueeze(-1)
+        if self.decoder.flow.mixes and (observed.any(-1) != observed.all(-1)).any():
+            raise ValueError("This flow mixes channels and cannot skip a missing one. Use flow='channelwise'.")
+        bounded = flags.bounded or any(link.kind != "real" for link in units.links)
+        readings, log_slope = units.read(values, observed, flags._replace(bounded=bounded))
+        return readings, log_slope.masked_fill(units.impossible(values, flags) & observed, -torch.inf)
 
     def log_prob(self, value: Tensor) -> Tensor:
         base: Any = self.base_dist
@@ -119,12 +129,8 @@ class ObservedSeries(TransformedDistribution):
                 f"The values have shape {tuple(value.shape)}, but this panel needs them to end in "
                 f"{tuple(self.event_shape)}. Pass obs=panel.values of the same panel."
             )
-        values = transform.units.standardise(value)
-        observed = ~values.isnan() & base.present.unsqueeze(-1)
-        # The panel's own values were checked on the host; checking others makes a device wait.
-        if transform.flow.mixes and value is not self._checked and (observed.any(-1) != observed.all(-1)).any():
-            raise ValueError("This flow mixes channels and cannot skip a missing one. Use flow='channelwise'.")
-        # NaN is replaced before any arithmetic: masking it afterwards would leave NaN gradients.
-        values, log_slope = transform.flow.to_base(torch.where(observed, values, 0.0), transform.features)
-        log_slope = log_slope - transform.units.scale.log().to(log_slope.dtype)
-        return (kalman.log_likelihood(base.base, base.ticks, values, observed) + log_slope * observed).sum((-2, -1))
+        own = value is self._own and not value.requires_grad
+        readings, first = (self.batch.readings, self.batch.log_slope) if own else self._read(value, transform.units)
+        readings, second = self.decoder.to_base(readings, transform.features)
+        density = kalman.log_likelihood(base.base, base.ticks, readings, self.batch.design)
+        return (density + first.sum((-2, -1)) + second.sum((-2, -1))).to(transform.features.dtype)

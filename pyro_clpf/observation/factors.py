@@ -7,14 +7,18 @@ Its `n` states are each channel's own, its level, and the factors. Means are `[n
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from ..networks import broadcast
+from ..randomness import normal_like
 from . import joint, kalman
 from .bases import BaseProcess, OrnsteinUhlenbeck
-from .kalman import Belief
+from .kalman import Belief, Signal, State
+from .units import Readings
 
 # Float32 leaves a covariance wrong by a few eps of the prior's. This share of it keeps every pivot positive.
 _FLOOR = 1e-5
@@ -35,7 +39,7 @@ class FactorBase(BaseProcess):
         super().__init__(OrnsteinUhlenbeck(), channels, True, level, stationary)
         self.clocks, self.coupled = channels + factors, self.states * channels + factors
         self.log_factor_rate = nn.Parameter(torch.linspace(1.0, -4.0, factors + 2)[1:-1].clone())
-        shared = 0.3 / math.sqrt(factors) * torch.randn(channels, factors)
+        shared = 0.3 / math.sqrt(factors) * normal_like(self.mean, (channels, factors))
         self.weight = nn.Parameter(F.pad(shared, (self.coupled - factors, 0)))
         self.register_buffer("unit", torch.where(self._own() > 0, 0.0, 1.0))
         self.unit[:, :-factors] *= _CROSS
@@ -98,7 +102,7 @@ def _first(mean: Tensor, covariance: Tensor) -> Belief:
 
 def _arguments(base: FactorBase, ticks: Tensor, centred: Tensor, observed: Tensor) -> tuple[Tensor, ...]:
     """For `joint.run`, with all leading axes in one."""
-    shape = torch.broadcast_shapes(ticks.shape[:-1], centred.shape[:-1])
+    shape = broadcast(ticks.shape[:-1], centred.shape[:-1])
     *sequences, observed = (
         part.expand(*shape, -1).reshape(-1, shape[-1], part.shape[-1])
         for part in (*base.moves(ticks), centred.to(base.mean.dtype), observed)
@@ -121,7 +125,10 @@ def _initial_belief(base: FactorBase, shape: tuple[int, ...]) -> Belief:
 
 
 @kalman.assimilate.register
-def _assimilate(base: FactorBase, belief: Belief, ticks: Tensor, values: Tensor, seen: Tensor) -> tuple[Tensor, Belief]:
+def _assimilate(
+    base: FactorBase, belief: Belief, ticks: Tensor, row: Readings, design: Any = None
+) -> tuple[Tensor, Belief]:
+    ticks, values, seen = (part[..., 0, :] for part in (ticks, row.values, row.observed))
     shape = ticks.shape[:-1]
     mean, covariance = (part.flatten(0, len(shape) - 1) for part in joint.propagate(*_last(belief), *base.moves(ticks)))
     values, seen = (part.expand(*shape, -1).flatten(0, -2) for part in ((values - base.mean).to(mean.dtype), seen))
@@ -130,10 +137,11 @@ def _assimilate(base: FactorBase, belief: Belief, ticks: Tensor, values: Tensor,
 
 
 @kalman.log_likelihood.register
-def _log_likelihood(base: FactorBase, ticks: Tensor, values: Tensor, observed: Tensor) -> Tensor:
+def _log_likelihood(base: FactorBase, ticks: Tensor, readings: Readings, design: Any = None) -> Tensor:
+    values, observed = readings.values, readings.observed
     total = joint.LogLikelihood.apply(torch.is_grad_enabled(), *_arguments(base, ticks, values - base.mean, observed))
-    shape = torch.broadcast_shapes(ticks.shape[:-2], values.shape[:-2])
-    return (total.view(*shape, 1, 1) / values.shape[-2:].numel()).expand(*shape, *values.shape[-2:])
+    shape = broadcast(ticks.shape[:-2], values.shape[:-2])
+    return total.view(shape)
 
 
 @kalman.select.register
@@ -142,33 +150,35 @@ def _select(base: FactorBase, belief: Belief, index: Tensor) -> Belief:
 
 
 @kalman.draw_state.register
-def _draw_state(base: FactorBase, belief: Belief, index: Tensor) -> Tensor:
+def _draw_state(base: FactorBase, belief: Belief, index: Tensor) -> State:
     mean, covariance = _last(belief)
     roots = joint.cholesky(covariance + (_FLOOR * base.first_variances()).diag()).mT.contiguous()
     draws = []
     for part in index.split(max(len(mean), 32)):  # few more matrices at a time than the belief holds
         own = kalman.gather(mean, part)
-        draws.append(own + (torch.randn_like(own).unsqueeze(-2) @ kalman.gather(roots, part)).squeeze(-2))
-    return torch.cat(draws).movedim(-1, 0)
+        draws.append(own + (normal_like(own).unsqueeze(-2) @ kalman.gather(roots, part)).squeeze(-2))
+    return State(torch.cat(draws).movedim(-1, 0))
 
 
 @kalman.simulate.register
-def _simulate(base: FactorBase, ticks: Tensor, first: Tensor | None = None) -> tuple[Tensor, Tensor]:
+def _simulate(base: FactorBase, ticks: Tensor, design: Any = None, first: State | None = None) -> Signal:
     decays, added = base.moves(ticks)
     if first is None:
-        first = (base.first_variances().sqrt() * torch.randn_like(decays[..., 0, :])).movedim(-1, 0)
-    return first, _walk(base, first.movedim(0, -1), decays, added.clamp(min=1e-30).sqrt() * torch.randn_like(added))
+        first = State((base.first_variances().sqrt() * normal_like(decays[..., 0, :])).movedim(-1, 0))
+    centred = _walk(base, first.value.movedim(0, -1), decays, added.clamp(min=1e-30).sqrt() * normal_like(added))
+    return Signal(first, base.mean + centred, base.noise_variance().sqrt())
 
 
 @kalman.smooth_draw.register
-def _smooth_draw(base: FactorBase, ticks: Tensor, values: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
+def _smooth_draw(base: FactorBase, ticks: Tensor, readings: Readings, design: Any = None) -> Signal:
     # The backward pass gives the smoothed shocks, so no covariance is kept.
-    first, free = _simulate(base, ticks)
-    arguments = _arguments(base, ticks, values - kalman.measure(base, free), observed)
+    free = _simulate(base, ticks)
+    arguments = _arguments(base, ticks, readings.values - free.measure(), readings.observed)
     updates, (variances, decays, added) = [row[2] for row in joint.run(*arguments)], arguments[:3]
     score, scores = torch.zeros_like(decays[:, 0]), []
     for update, decay in zip(reversed(updates), reversed(decays.unbind(1)), strict=True):
         scores.append(update.absorb(score)[1])
         score = decay * scores[-1]
     correction = _walk(base, variances * score, decays, added * torch.stack(scores[::-1], 1))
-    return first + (variances * score).T.reshape(first.shape), free + correction.view_as(free)
+    first = free.first.value + (variances * score).T.reshape(free.first.value.shape)
+    return Signal(State(first), free.values + correction.view_as(free.values), free.noise)

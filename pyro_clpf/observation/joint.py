@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 
 class Update(NamedTuple):
@@ -67,7 +66,8 @@ def condition(
     """The moments after a row of centred `values` `[R, D]`. The covariance is changed in place."""
     # A sparse row needs only its observed channels, but counting those would make a device wait.
     count = int(observed.sum(1).max()) if observed.is_cpu else observed.shape[1]
-    seen, channel = (part[:, :count] for part in observed.sort(dim=1, descending=True, stable=True))
+    seen, channel = (part[:, :count] for part in observed.byte().sort(dim=1, descending=True, stable=True))
+    seen = seen.bool()  # CUDA sorts no booleans in torch 2.4
     readout = readout[channel] * seen.unsqueeze(2)
     cross, identity = readout @ covariance, torch.eye(count, dtype=mean.dtype, device=mean.device)
     root = cholesky(torch.baddbmm(identity * torch.where(seen, noise[channel], 1.0)[:, None], cross, readout.mT))
@@ -107,8 +107,9 @@ class LogLikelihood(torch.autograd.Function):
         return total
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, d_total: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():
+            raise NotImplementedError("A base with factors has no second derivatives. Build the model with factors=0.")
         first, decays, added, values, readout, noise, _ = ctx.saved_tensors
         d_decays, d_added, d_values, d_readout, d_noise = map(torch.zeros_like, (decays, added, values, readout, noise))
         score, curvature, weight = torch.zeros_like(decays[:, 0]), torch.zeros_like(ctx.rows[0][1]), d_total[:, None]

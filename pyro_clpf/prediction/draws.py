@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import sys
-import traceback
-import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,9 +11,14 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ..data.cells import key
 from ..data.frames import write_frame
+from ..data.kinds import Link
+from ..data.labels import labelled
 from ..data.panel import Panel
+from ..data.scaling import ChannelScale
 from ..data.timeaxis import TimeAxis
+from ..notices import warn
 from ..training.importance import check_finite
 from .queries import Queries
 
@@ -39,6 +41,7 @@ class Draws:
         channels: The names along the last axis.
         ess: The effective number of latent paths behind the draws at each time, `[B, Q]`.
         panel: The observations that the draws were conditioned on, if any.
+        links: By channel, its kind and any labels.
     """
 
     values: Tensor
@@ -49,6 +52,7 @@ class Draws:
     axis: TimeAxis
     ess: Tensor
     panel: Panel | None = None
+    links: Mapping[str, Link] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         draws, series, times, _ = self.values.shape
@@ -63,14 +67,14 @@ class Draws:
             low, high = ordered[len(ordered) // 20], ordered[-1 - len(ordered) // 20]
             # A shift must also matter beside the channel's variation over series and times.
             scale = high - low + (high - high.nanmean((0, 1))).abs().nanmean((0, 1))
-            far = (scale > 1e-12 * high.abs()) & (torch.maximum(mean - high, low - mean) > scale)
+            # Draws that are mostly one value, such as zero, have no width to judge by.
+            far = (high - low > 1e-12 * high.abs()) & (torch.maximum(mean - high, low - mean) > scale)
             if far.any():
                 series, _, channel = far.nonzero()[0].tolist()
-                warnings.warn(
+                warn(
                     f"A few extreme draws decide {int(far.sum())} of the means, such as one of channel "
                     f"{self.channels[channel]!r} in series {self.ids[series]!r}. Use quantile(0.5), or first "
                     "clip the draws to the possible values.",
-                    stacklevel=_user_level(),
                 )
         return mean
 
@@ -113,13 +117,13 @@ class Draws:
         return torch.as_tensor(np.quantile(self.values.cpu().numpy(), levels, axis=0), device=self.values.device)
 
     def to_frame(self) -> pd.DataFrame:
-        """One row for each draw, series and time, with the user's ids, time type and column names."""
+        """One row for each draw, series and time, with the user's ids, time type, labels and column names."""
         present, count = np.arange(self.times.shape[1]) < self.lengths[:, None], len(self.values)
         times = self.axis.decode(np.tile(self.times.cpu().numpy()[present], count))
         rows = self.values.cpu().numpy()[:, present].reshape(-1, len(self.channels))
         names = ("id", "time") if self.panel is None else self.panel.column_names
         data, draws = (
-            list(zip(self.channels, rows.T, strict=True)),
+            labelled(self.channels, rows, {name: own.labels for name, own in self.links.items() if own.labels}),
             np.repeat(np.arange(count), present.sum()),
         )
         return write_frame(names, self.ids * count, np.tile(self.lengths, count), times, data, draws)
@@ -134,6 +138,8 @@ class Draws:
         held_out: Panel | None = None,
     ) -> Any:
         """Bands, the median, a few paths and the observed points: a row a channel, a column a series.
+
+        Censored values are triangles, and error bars reach one standard deviation. Inputs and doses come below.
 
         Args:
             series: An id or a list of ids. Default: the first three.
@@ -150,12 +156,6 @@ class Draws:
         return plot_draws(self, series, channels, levels, num_paths, held_out)
 
 
-def _user_level() -> int:
-    """The stack level of the first caller outside this package and torch's decorators."""
-    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe(1)))
-    return next((k for k, name in enumerate(modules, 1) if not name.startswith(("pyro_clpf.", "torch."))), 1)
-
-
 def collect(
     values: Tensor,
     ess: Tensor,
@@ -164,6 +164,7 @@ def collect(
     channels: list[str],
     axis: TimeAxis,
     panel: Panel | None,
+    scales: Sequence[ChannelScale],
 ) -> Draws:
     """Check results, blank their padding, and warn of series with a low effective sample size."""
     present = torch.as_tensor(np.arange(values.shape[2]) < queries.lengths[:, None], device=values.device)
@@ -171,21 +172,16 @@ def collect(
     low = ((ess < min(_LOWEST_ESS, len(values) / 2)) & present).sum(1) > 0.1 * present.sum(1)
     if low.any():
         names = [ids[i] for i in low.nonzero().flatten().tolist()]
-        warnings.warn(
+        warn(
             f"The effective sample size is below {_LOWEST_ESS:g} at over a tenth of the times of {len(names)} "
             f"series, such as {names[:5]}, so their intervals may be too narrow. See Draws.ess. Raise "
             "num_particles, train longer, or look for outliers there.",
             LowESSWarning,
-            stacklevel=_user_level(),
         )
-    times = torch.as_tensor(queries.times, device=values.device)
-    return Draws(
+    times, values = (
+        torch.as_tensor(queries.times, device=values.device),
         values.masked_fill_(~present[..., None], torch.nan),
-        times,
-        queries.lengths,
-        ids,
-        channels,
-        axis,
-        ess,
-        panel,
     )
+    by_name = {key(own.name): own.link for own in scales}
+    links = {name: by_name[key(name)] for name in channels if key(name) in by_name}
+    return Draws(values, times, queries.lengths, ids, channels, axis, ess, panel, links)

@@ -6,8 +6,12 @@ import importlib
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..data.cells import as_list
+from ..data.kinds import Link
+from ..data.marks import held
+from ..data.panel import Panel
 from ..data.timeaxis import TimeAxis
 
 
@@ -43,6 +47,49 @@ def _clock(axis: TimeAxis, times: np.ndarray) -> tuple[Any, str]:
     return (lambda seconds: seconds / size), f" ({name})"
 
 
+def _own_series(panel: Panel | None, name: Any) -> Panel | None:
+    return panel[panel.ids.index(name)] if panel is not None and name in panel.ids else None
+
+
+def _bands(ax: Any, x: Any, values: np.ndarray, levels: list[float], discrete: bool) -> None:
+    method: Any = "inverted_cdf" if discrete else "linear"
+    for level in levels:
+        low, high = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0, method=method)
+        band, width = (ax.fill_between, 0) if len(x) > 1 else (ax.vlines, 8)
+        margin = 0.15 * discrete  # a band of one level must show too
+        band(x, low - margin, high + margin, color="C0", alpha=0.55 - 0.4 * level, lw=width, label=f"{level:.0%}")
+    ax.plot(x, np.quantile(values, 0.5, axis=0, method=method), color="C0", label="median")
+
+
+def _points(ax: Any, place: Any, series: Panel | None, channel: str, style: str, label: str) -> None:
+    """Measured values with their error bars, and censored ones as triangles that point to the true value."""
+    if series is None or channel not in series.channels or series.num_values == 0:
+        return
+    d, x, color = series.channels.index(channel), place(series.flat_times), style[0]
+    seen, sides, errors = series.flat_values[:, d], *(series.by_channel(role)[:, d] for role in ("censored", "errors"))
+    ax.plot(x, np.where(sides == 0, seen, np.nan), style, ms=5, label=label, zorder=3)
+    for marker, chosen, name in (("v", sides > 0, "below this limit"), ("^", sides < 0, "above this limit")):
+        if chosen.any():
+            ax.plot(x[chosen], seen[chosen], color + marker, ms=5, mfc="none", label=name, zorder=3)
+    if (barred := errors > 0).any():
+        ax.vlines(x[barred], (seen - errors)[barred], (seen + errors)[barred], color=color, lw=0.8, zorder=3)
+
+
+def _input(ax: Any, place: Any, series: Panel, role: str, name: str, end: float) -> None:
+    """Doses as stems, and an input as steps that go on to `end`."""
+    column, times = series.marks[role, name], series.flat_times
+    if role == "doses":
+        given = np.nan_to_num(column) != 0
+        ax.vlines(place(times[given]), 0, column[given], color="C2", lw=2)
+        return
+    current = held(column, series.lengths)
+    if column.dtype == object:
+        codes, names = pd.factorize(current, sort=True)
+        current = np.where(codes < 0, np.nan, codes)
+        ax.set_yticks(range(len(names)), map(literal, names))
+    ax.step(place(np.r_[times, max(end, times[-1])]), np.r_[current, current[-1]], where="post", color="C2")
+
+
 def plot_draws(draws: Any, series: Any, channels: Any, levels: Any, num_paths: int, held_out: Any) -> Any:
     """See `Draws.plot`."""
     columns = _positions(series, draws.ids, range(min(3, len(draws.ids))), "series")
@@ -50,47 +97,48 @@ def plot_draws(draws: Any, series: Any, channels: Any, levels: Any, num_paths: i
     levels, panel = sorted(as_list(levels), reverse=True), draws.panel
     if not all(0 < level < 1 for level in levels):
         raise ValueError(f"levels is {levels}. Pass probabilities between 0 and 1.")
-    size = (max(7.0, 3.8 * len(columns)), 1.2 + max(2.4, 1.45 * len(rows)))
+    inputs = [key for key in ({} if panel is None else panel.marks) if key[0] in ("inputs", "doses")]
+    heights = [max(2.4 / len(rows), 1.45)] * len(rows) + [0.7] * len(inputs)
     figure, axes = optional("matplotlib.pyplot").subplots(
-        len(rows), len(columns), figsize=size, sharex="col", squeeze=False, layout="constrained"
+        len(heights),
+        len(columns),
+        figsize=(max(7.0, 3.8 * len(columns)), 1.2 + sum(heights)),
+        height_ratios=heights,
+        sharex="col",
+        squeeze=False,
+        layout="constrained",
     )
     place, unit = _clock(draws.axis, draws.times.cpu().numpy())
     for column, b in zip(axes.T, columns, strict=True):
         times = draws.times[b, : draws.lengths[b]].cpu().numpy()
         order = np.argsort(times)
-        x, name = place(times[order]), draws.ids[b]
-        points = {("k.", "observed"): panel, ("rx", "held out"): held_out}
-        points = {style: own[own.ids.index(name)] for style, own in points.items() if own and name in own.ids}
-        for ax, d in zip(column, rows, strict=True):
-            values = draws.values[:, b, :, d].cpu().numpy()[:, order]
-            for level in levels:
-                low, high = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
-                band = ax.fill_between if len(x) > 1 else ax.vlines
-                band(
-                    x,
-                    low,
-                    high,
-                    color="C0",
-                    alpha=0.55 - 0.4 * level,
-                    lw=0 if len(x) > 1 else 8,
-                    label=f"{level:.0%}",
-                )
-            ax.plot(x, np.median(values, 0), color="C0", label="median")
-            for (marker, label), own in points.items():
-                if draws.channels[d] in own.channels:
-                    seen = own.flat_values[:, own.channels.index(draws.channels[d])]
-                    ax.plot(place(own.flat_times), seen, marker, ms=5, label=label, zorder=3)
+        x, (own, unseen) = place(times[order]), (_own_series(part, draws.ids[b]) for part in (panel, held_out))
+        for ax, d in zip(column, rows, strict=False):
+            values, link = draws.values[:, b, :, d].cpu().numpy()[:, order], draws.links.get(draws.channels[d], Link())
+            _bands(ax, x, values, levels, link.discrete)
+            _points(ax, place, own, draws.channels[d], "k.", "observed")
+            _points(ax, place, unseen, draws.channels[d], "rx", "held out")
+            if link.labels or link.kind == "binary":
+                ax.set_yticks(link.levels, map(literal, link.labels or [f"{level:g}" for level in link.levels]))
+            elif link.discrete:
+                ax.yaxis.get_major_locator().set_params(integer=True)
             ax.set_ylim(ax.get_ylim())  # one wild path must not flatten the bands
-            for k, path in enumerate(values[:num_paths]):
-                ax.plot(x, path, color="C1", lw=0.5, alpha=0.6, label=None if k else "draws", zorder=1)
-            ax.spines[["top", "right"]].set_visible(False)
+            for path in values[: num_paths * (not link.discrete)]:
+                ax.plot(x, path, color="C1", lw=0.5, alpha=0.6, label="draws", zorder=1)
+        for ax, (role, name) in zip(column[len(rows) :], inputs, strict=True):
+            assert own is not None
+            _input(ax, place, own, role, name, times.max())
         names = ("series", "time") if panel is None else panel.column_names
         column[0].set_title(literal(f"{names[0]} {draws.ids[b]}"))
         column[-1].set_xlabel(literal(names[1]) + unit)
         if draws.axis.kind.endswith("date"):
             dates, clock = optional("matplotlib.dates"), column[-1].xaxis
             clock.set_major_formatter(dates.ConciseDateFormatter(clock.get_major_locator(), tz=x.tz))
-    for ax, d in zip(axes[:, 0], rows, strict=True):
-        ax.set_ylabel(literal(draws.channels[d]))
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False)
+    for ax, name in zip(axes[:, 0], [draws.channels[d] for d in rows] + [name for _, name in inputs], strict=True):
+        ax.set_ylabel(literal(name))
+    legend = {}
+    for ax in axes.flat:
+        ax.spines[["top", "right"]].set_visible(False)
+        legend |= {name: own for own, name in zip(*ax.get_legend_handles_labels(), strict=True) if name not in legend}
+    figure.legend(legend.values(), legend, loc="outside lower center", ncols=7, frameon=False, columnspacing=1.2)
     return figure

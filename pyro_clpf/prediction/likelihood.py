@@ -13,7 +13,7 @@ from torch import Tensor
 from ..chunking import Load, in_chunks, particle_groups
 from ..clpf import CLPF
 from ..data.panel import Panel
-from ..randomness import derive_seed, resolve_seed, seeded
+from ..randomness import derive_seed, resolve_seed
 from ..sizes import check_counts
 from ..training.importance import check_finite, weighted_paths
 from .particles import ParticleFilter
@@ -38,15 +38,17 @@ def log_likelihood(
         panel: The series.
         num_particles: Particles for each series.
         method: `"iwae"` weighs whole paths, as the paper does. `"smc"` resamples along the way, which is
-            tighter on long series.
+            tighter on long series. For counts, levels and censored values, `"iwae"` matches moments as training
+            does, and `"smc"` draws from inside their intervals, which is exact in the limit.
         context: `[B, context_dim]`, if the model has one.
         seed: Makes the result repeat.
     """
     check_counts(num_particles=num_particles)
     if method not in ("iwae", "smc"):
         raise ValueError(f"method is {method!r}. Choose 'iwae' or 'smc'.")
-    count, seed = num_particles if clpf.process.dim else 1, resolve_seed(seed)
-    with seeded(seed, clpf.like.device):
+    seed, weighs = resolve_seed(seed), clpf.process.dim > 0 and not clpf.decoder.is_idle()
+    count = num_particles if weighs or method == "smc" else 1
+    with clpf.seeded(seed):
         estimate = _smc if method == "smc" else _iwae
         parts = [
             (index, estimate(clpf, part, own, count, seed))
@@ -59,6 +61,12 @@ def log_likelihood(
 
 
 def _iwae(clpf: CLPF, panel: Panel, context: Tensor | None, count: int, seed: int) -> Tensor:
+    if clpf.decoder.is_idle():  # every path gives the same, exact value
+        return (
+            clpf.likelihood(clpf.like.new_zeros(clpf.prior(panel, context).shape()), panel, context)
+            .log_prob(panel.values)
+            .double()
+        )
     weights = [
         weighted_paths(clpf, panel, context, len(group), derive_seed(seed, group.start)).log_weight
         for group in particle_groups(clpf, clpf.prepare(panel, context).steps.shape[1], count)
@@ -68,7 +76,7 @@ def _iwae(clpf: CLPF, panel: Panel, context: Tensor | None, count: int, seed: in
 
 def _smc(clpf: CLPF, panel: Panel, context: Tensor | None, count: int, seed: int) -> Tensor:
     batch = clpf.prepare(panel, context)
-    particles = ParticleFilter(clpf, batch, count)
+    particles = ParticleFilter(clpf, batch, count if clpf.process.dim or batch.flags.bounded else 1)
     for row in range(batch.index.shape[1]):
         particles.update(batch, row)
     return particles.log_likelihood[0]

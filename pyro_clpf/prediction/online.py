@@ -10,20 +10,26 @@ import numpy as np
 import pandas as pd
 import torch
 
+from ..admission import check_cells, warn_of_far_values
 from ..chunking import series_context
 from ..clpf import CLPF
+from ..data.cells import to_measurements
+from ..data.labels import read_labels
 from ..data.panel import Panel
-from ..data.timeaxis import TimeAxis, to_numpy
-from ..preparation import Memory, check_whole_rows, make_batch, with_context
-from ..randomness import derive_seed, seeded
+from ..data.scaling import ChannelScale
+from ..data.timeaxis import TimeAxis, to_floats, to_numpy
+from ..latent.batch import Batch
+from ..observation.kalman import State
+from ..preparation import Memory, make_batch, with_context
+from ..randomness import derive_seed
 from ..sizes import check_counts, check_steps
 from ..training.importance import check_finite
 from .draws import Draws, collect
-from .particles import ParticleFilter, pick
-from .posterior import shuffled_picks
+from .measurements import Given, fill
+from .particles import ParticleFilter, pick, shuffled_picks
 from .prior import sample, user_axis
 from .queries import Queries
-from .tracks import Track, fill
+from .tracks import Track
 
 
 class _Now(NamedTuple):
@@ -31,8 +37,9 @@ class _Now(NamedTuple):
 
     particles: ParticleFilter
     memory: Memory
-    static: torch.Tensor
+    batch: Batch
     axis: TimeAxis
+    latest: Panel
 
 
 class Filter:
@@ -73,57 +80,87 @@ class Filter:
         self._context, self._updates = series_context(clpf, context, 1), 0
         self._now: _Now | None = None
 
-    def _row(self, time: Any, values: Any) -> Panel:
-        channels = self.clpf.channels
-        if isinstance(values, (Mapping, pd.Series)):
+    def _row(self, time: Any, values: Any, marks: dict[str, Any]) -> Panel:
+        channels, config = self.clpf.channels, self.clpf.config
+        if values is None or isinstance(values, (Mapping, pd.Series)):
+            values = {} if values is None else values
             if unknown := [name for name in values.keys() if name not in channels]:
                 raise ValueError(f"The model has no channel {unknown[0]!r}. Choose among {channels}.")
             values = [values.get(name, np.nan) for name in channels]
-        row = np.atleast_1d(to_numpy(values)).astype(float)
-        if row.shape != (len(channels),) or np.ndim(time) != 0:
+        cells = np.atleast_1d(np.array(values, object) if isinstance(values, (list, tuple)) else to_numpy(values))
+        if cells.shape != (len(channels),) or np.ndim(time) != 0:
             raise ValueError(f"Pass one time and one value for each of {channels}, with NaN for a missing one.")
+        row, sides = np.array([_read_cell(cell, own) for cell, own in zip(cells, config.channels, strict=True)]).T
+        for role in ("inputs", "doses"):
+            names = [own.name for own in config.inputs if own.role == role]
+            if unknown := [name for name in marks[role] if name not in names]:
+                raise ValueError(f"The model has no {role[:-1]} {unknown[0]!r}. Choose among {names}.")
+            marks[role] = {**dict.fromkeys(names, np.nan), **marks[role]}
         times = [time.item() if isinstance(time, torch.Tensor) else time]
         axis = user_axis(self.clpf, times) if self._now is None else self._now.axis
-        panel = Panel([axis.encode(times)], [row[None]], channels=channels, covariates=self._covariates)
+        roles = {role: {name: [value] for name, value in own.items()} for role, own in marks.items()}
+        panel = Panel([axis.encode(times)], [row[None]], channels=channels, covariates=self._covariates, **roles)
+        panel.marks |= {
+            ("censored", name): np.array([side]) for name, side in zip(channels, sides, strict=True) if side
+        }
         panel.axis = axis
         return panel
 
     @torch.no_grad()
-    def update(self, time: Any, values: Any) -> float:
-        """Take in one observation. After an error, the filter is as it was before the call.
+    def update(
+        self,
+        time: Any,
+        values: Any = None,
+        inputs: Any = None,
+        doses: Any = None,
+        *,
+        censored: Any = None,
+        errors: Any = None,
+    ) -> float:
+        """Take in one row. After an error, the filter is as it was before the call.
 
         Args:
             time: Later than the last update.
-            values: One for each channel in the model's order, with NaN if missing; or a dict by channel.
+            values: One for each channel in the model's order, with NaN if missing; a dict by channel; or None.
+                Labels and text such as `"<0.5"` are read as in a table.
+            inputs: By name, those that change now.
+            doses: By name, those given now, just after the measurement.
+            censored: By channel: 1 for "at most" its value, and -1 for "at least".
+            errors: By channel, the measurement's known standard deviation.
 
         Returns:
-            The observation's log density given the earlier ones. A very low one marks an anomaly.
+            The values' log density given the earlier ones. A very low one marks an anomaly.
         """
-        clpf, panel = self.clpf, self._row(time, values)
+        marks = {"inputs": inputs, "doses": doses, "censored": censored, "errors": errors}
+        clpf, panel = (
+            self.clpf,
+            self._row(time, values, {role: {} if own is None else dict(own) for role, own in marks.items()}),
+        )
         memory = None if self._now is None else self._now.memory
-        if memory is not None:
+        if memory is None:
+            clpf.check(panel)
+        else:
             if panel.flat_times[0] <= memory.time[0]:
                 raise ValueError(
                     f"The time {time} is not after the last update, at {panel.axis.show(memory.time[0])}. Pass "
-                    "observations in order, with all channels of one time together."
+                    "observations in order, with all channels, inputs and doses of one time together."
                 )
             check_steps(clpf.config.timing.step_counts(panel.flat_times - memory.time)[0], "This gap")
-        if clpf.decoder.flow.mixes:
-            check_whole_rows(panel)
+            check_cells(clpf.config, panel, clpf.decoder.flow.mixes)
+            for own in clpf.config.inputs:
+                own.check(panel, continued=True)
         batch, memory = make_batch(clpf.config, panel, clpf.like, memory)
         batch = with_context(clpf.config, batch, self._context)
-        with seeded(self._seed("update"), clpf.like.device):
-            particles = (
-                ParticleFilter(clpf, batch, self.num_particles) if self._now is None else copy.copy(self._now.particles)
-            )
+        with clpf.seeded(self._seed("update")):
+            if self._now is None:
+                particles = ParticleFilter(clpf, batch, self.num_particles, uncertain=True)
+            else:
+                particles = copy.copy(self._now.particles)
             particles.update(batch, 0)
         total = float(check_finite(particles.log_likelihood, panel.ids, "The likelihood"))
-        gain, self.log_likelihood, self.ess = (
-            total - self.log_likelihood,
-            total,
-            float(particles.effective_size()),
-        )
-        self._now, self._updates = _Now(particles, memory, batch.static, panel.axis), self._updates + 1
+        gain, self.log_likelihood, self.ess = total - self.log_likelihood, total, float(particles.effective_size())
+        latest = panel if not np.isnan(panel.flat_values).all() or self._now is None else self._now.latest
+        self._now, self._updates = _Now(particles, memory, batch, panel.axis, latest), self._updates + 1
         return gain
 
     def _seed(self, purpose: str) -> int | None:
@@ -131,7 +168,10 @@ class Filter:
 
     @torch.no_grad()
     def predict(self, times: Any, *, num_samples: int = 200, seed: int | None = None) -> Draws:
-        """Joint draws `[S, 1, Q, D]` at `times` from the last update on, given all updates so far."""
+        """Joint draws `[S, 1, Q, D]` at `times` from the last update on, given all updates so far.
+
+        Inputs keep their last values, and no dose follows. For a plan, update a `copy.copy` of the filter with it.
+        """
         clpf, seed = self.clpf, self._seed("predict") if seed is None else seed
         if self._now is None:
             return sample(
@@ -143,7 +183,8 @@ class Filter:
                 seed=seed,
             )
         check_counts(num_samples=num_samples)
-        particles, memory, static, axis = self._now
+        particles, memory, batch, axis, latest = self._now
+        warn_of_far_values(clpf.config, latest)
         queries = Queries.read(clpf.config, axis, times, [0], num_samples, len(clpf.channels))
         if queries.times.min() < memory.time[0]:
             raise ValueError(
@@ -151,10 +192,26 @@ class Filter:
                 f"{axis.show(memory.time[0])}, and a filter keeps no past. Use pyro_clpf.predict for that."
             )
         queries.steps_beyond(clpf.config, memory.time, num_samples)
-        with seeded(seed, clpf.like.device):
+        with clpf.seeded(seed):
             chosen = shuffled_picks(particles.log_weight, num_samples)
-            track = Track.at(pick(particles.state, chosen)[:, 0], memory.time - memory.starts, memory.starts, static)
-            drawn = fill(clpf, track, queries.times, first=particles.draw_base(chosen)[:, :, 0])
-        values = clpf.units().restore(drawn)
-        ess = values.new_full(queries.times.shape, min(self.ess, num_samples) if clpf.process.dim else num_samples)
-        return collect(values, ess, queries, [0], clpf.channels, axis, None)
+            track = Track.at(
+                pick(particles.state, chosen)[:, 0], memory.time - memory.starts, batch.timeline, batch.static
+            )
+            state, scale = particles.draw_base(chosen)[1]
+            first = State(state[:, :, 0], scale if scale is None else scale[:, 0])
+            places = torch.arange(num_samples, device=chosen.device) % self.num_particles
+            drawn = fill(clpf, track, queries.times, Given(clpf.decoder.base.varied(places), first=first))
+        values = clpf.units().restore(drawn, batch.flags.loose)
+        ess = values.new_full(queries.times.shape, min(self.ess, num_samples))
+        return collect(values, ess, queries, [0], clpf.channels, axis, None, clpf.config.channels)
+
+
+def _read_cell(cell: Any, channel: ChannelScale) -> tuple[float, float]:
+    """A value and its censoring."""
+    if not isinstance(cell, str):
+        return float(to_floats(cell)), 0.0
+    column = pd.Series([cell])
+    if channel.link.labels:
+        return read_labels(column, channel.name, channel.link.labels, [])[0], 0.0
+    values, sides = to_measurements(column, channel.name, ".", [], {})
+    return values[0], sides[0]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,13 +14,23 @@ from ..latent.batch import Batch
 from ..latent.distributions import normal_log_density
 from ..networks import join
 from ..observation import kalman
+from ..observation.bases import BaseProcess
+from ..observation.structure import Design
+from ..observation.units import Readings
+from ..randomness import generator, normal_like, uniform_like
 
 
 def resample(log_weight: Tensor, count: int) -> Tensor:
     """Systematic resampling along the first axis: `count` indices in increasing order."""
     edges = log_weight.softmax(0).cumsum(0).movedim(0, -1).contiguous()
-    points = (torch.arange(count, device=edges.device) + torch.rand_like(edges[..., :1])) / count
+    points = (torch.arange(count, device=edges.device) + uniform_like(edges[..., :1])) / count
     return torch.searchsorted(edges, points).clamp(max=len(log_weight) - 1).movedim(-1, 0)
+
+
+def shuffled_picks(log_weight: Tensor, count: int) -> Tensor:
+    """`count` resampled particles in random order, so that any subset of the draws is a fair sample."""
+    device = log_weight.device
+    return resample(log_weight, count)[torch.randperm(count, device=device, generator=generator(device))]
 
 
 def _flat(ancestors: Tensor) -> Tensor:
@@ -34,11 +44,23 @@ def pick(values: Tensor, ancestors: Tensor) -> Tensor:
     return kalman.gather(values, _flat(ancestors))
 
 
+class Paths(NamedTuple):
+    """Whole paths `[K', G, B, ...]`: their states, their ancestors at each node, and any imputed base values."""
+
+    nodes: Tensor
+    ancestors: Tensor
+    imputed: Tensor | None
+
+
 class ParticleFilter:
     """`G` independent filters of `K` particles for each of `B` series. Arrays are `[K, G, B, ...]`.
 
     A causal encoder proposes each segment; otherwise the prior does. Particles are resampled before a
-    segment if their effective number has fallen below half.
+    segment if their effective number has fallen below half. Where a row holds intervals, each particle draws a
+    value from inside them.
+
+    If the filter is `uncertain`, each place also keeps a belief under its own draw of the base's parameters. Only
+    draws use those: the weights stay at the estimate, which the training data may already have informed.
 
     Attributes:
         log_weight: Normalised over particles.
@@ -53,11 +75,13 @@ class ParticleFilter:
         filters: int = 1,
         keep_paths: bool = False,
         guided: bool = True,
+        uncertain: bool = False,
     ) -> None:
         self.clpf, self.shape = clpf, (count, filters, len(batch.lengths))
-        self.guide: Any = clpf.encoder if guided and clpf.encoder.causal else None
+        self._idle = clpf.decoder.is_idle()
+        self.guide: Any = clpf.encoder if guided and clpf.encoder.causal and not self._idle else None
         loc, scale = clpf.process.initial(batch.static)
-        noise = torch.randn(*self.shape, clpf.process.dim, dtype=loc.dtype, device=loc.device)
+        noise = normal_like(loc, (*self.shape, clpf.process.dim))
         self.state, self.phi = loc + scale * noise, noise[..., :0]
         self.log_weight = loc.new_full(self.shape, -math.log(count), dtype=torch.float64)
         if self.guide:
@@ -67,7 +91,11 @@ class ParticleFilter:
             self.log_weight += ratio.sum(-1)
         self.belief = kalman.initial_belief(clpf.decoder.base, (*self.shape, len(clpf.channels)))
         self.log_likelihood = torch.zeros_like(self.log_weight[0])
-        self._log_scale = self.log_weight.new_tensor([c.scale for c in clpf.config.channels]).log()
+        self._varied: BaseProcess | None = None
+        if uncertain and clpf.decoder.base.members:
+            self._varied = clpf.decoder.base.varied(torch.arange(count, device=loc.device)[:, None])
+            self._varied_belief = kalman.initial_belief(self._varied, (*self.shape, len(clpf.channels)))
+        self._imputed: list[Tensor] = []
         self._nodes = self.state.unsqueeze(-2).repeat(1, 1, 1, batch.steps.shape[1] + 1, 1) if keep_paths else None
         self._started = False
         self._ancestry: list[Tensor | None] = []
@@ -88,23 +116,30 @@ class ParticleFilter:
         state, counts = state.clone(), index[:, row] - first
         ticks = state.new_zeros(*state.shape[:-1], decoder.base.clocks)
         ratio = state.new_zeros(state.shape[:-1])
+        # On the way to a row that holds only inputs or doses, as in a plan, no proposal beats the prior.
+        blind = ~batch.readings.observed[:, row].any(-1) if self.clpf.config.inputs else None
         for j in range(counts.max()):
             # Only the series that are still inside their segment take this step.
             active = np.flatnonzero(counts > j)
             series, k = (torch.as_tensor(a, device=state.device) for a in (active, first[active] + j))
             own = slice(None) if len(active) == len(counts) else series
             z, length = state[:, :, own], batch.steps[series, k, None]
-            setting, ahead = (join(batch.node_time[series, n], batch.static[own]) for n in (k, k + 1))
-            noise = torch.randn_like(z)
+            setting, middle = (join(time[series, k], batch.static[own]) for time in (batch.node_time, batch.step_time))
+            noise = normal_like(z)
             if phi is None:
                 z = process.step(z, setting, length, noise)
             else:
                 inputs = self._step_inputs(batch)[series, k]
                 step = self.guide.step(process, z, phi[:, :, own], setting, length, inputs, j == 0, noise)
-                ratio[:, :, own] += process.log_ratio(z, setting, length, step.drift, step.diffusion, noise)
-                z, phi[:, :, own] = step.state, step.phi
+                gain, moved = process.log_ratio(z, setting, length, step.drift, step.diffusion, noise), step.state
+                if blind is not None:
+                    gain, moved = (
+                        gain * ~blind[own],
+                        torch.where(blind[own, None], process.step(z, setting, length, noise), moved),
+                    )
+                z, phi[:, :, own], ratio[:, :, own] = moved, step.phi, ratio[:, :, own] + gain
             state[:, :, own] = z
-            ticks[:, :, own] += decoder.speed(z, (setting + ahead) / 2) * batch.spans[series, k, None]
+            ticks[:, :, own] += decoder.speed(z, middle) * batch.spans[series, k, None]
             if self._nodes is not None:
                 self._nodes[:, :, series, k + 1] = z
         return state, ticks, ratio
@@ -125,29 +160,50 @@ class ParticleFilter:
             unchanged = torch.arange(count, device=stale.device)[:, None, None]
             ancestors = torch.where(stale, resample(self.log_weight, count), unchanged)
             self.state, self.phi = pick(self.state, ancestors), pick(self.phi, ancestors)
-            self.belief = kalman.select(decoder.base, self.belief, _flat(ancestors))
+            before, self.belief = self.belief, kalman.select(decoder.base, self.belief, _flat(ancestors))
+            if self._varied is not None:  # a place keeps its parameters, and how far they moved its mean
+                self._varied_belief = self._varied_belief._replace(
+                    mean=self._varied_belief.mean + self.belief.mean - before.mean
+                )
             self.log_weight = torch.where(stale, -math.log(count), self.log_weight)
         if self._nodes is not None:
             self._ancestry.append(ancestors)
         self.phi = self.phi.clone()
         self.state, ticks, ratio = self.cross(batch, row, self.state, self.phi if self.guide else None)
-        base, observed = decoder.base, batch.observed[:, row]
-        values, log_slope = decoder.flow.to_base(batch.values[:, row], self.features(batch, row, self.state))
-        density, self.belief = kalman.assimilate(base, self.belief, ticks, values, observed)
-        log_weight = self.log_weight + ratio + density + ((log_slope - self._log_scale) * observed).sum(-1)
+        readings, log_slope = decoder.to_base(batch.readings.row(row), self.features(batch, row, self.state))
+        density = self._assimilate(ticks.unsqueeze(-2), readings, batch.design and batch.design.row(row))
+        log_weight = self.log_weight + ratio + density + log_slope.sum((-2, -1)) + batch.log_slope[:, row].sum(-1)
         gain = log_weight.logsumexp(0)
         self.log_weight, self.log_likelihood = log_weight - gain, self.log_likelihood + gain
 
+    def _assimilate(self, ticks: Tensor, readings: Readings, design: Design | None) -> Tensor:
+        base, density = self.clpf.decoder.base, None
+        if readings.codes is not None:
+            density, readings = kalman.impute(base, self.belief, ticks, readings, design)
+            if self._nodes is not None:
+                self._imputed.append(readings.values)
+        exact, self.belief = kalman.assimilate(base, self.belief, ticks, readings, design)
+        if self._varied is not None:
+            self._varied_belief = kalman.assimilate(self._varied, self._varied_belief, ticks, readings, design)[1]
+        return exact if density is None else density
+
     def features(self, batch: Batch, row: int, state: Tensor) -> Tensor:
-        """What the flow sees at a row."""
-        return self.clpf.decoder.features(state, join(batch.row_time[:, row], batch.static))
+        """What the flow sees at a row, `[..., 1, F]`."""
+        return self.clpf.decoder.features(state, join(batch.row_time[:, row], batch.static)).unsqueeze(-2)
 
-    def draw_base(self, chosen: Tensor) -> Tensor:
-        """A draw of the base's state for each of the particles `chosen` `[K', G, B]`: `[n, K', G, B, ...]`."""
-        return kalman.draw_state(self.clpf.decoder.base, self.belief, _flat(chosen))
+    def draw_base(self, chosen: Tensor) -> tuple[BaseProcess, kalman.State]:
+        """The base that the particles `chosen` `[K', G, B]` go on under, and a draw of its state for each."""
+        base, belief = self.clpf.decoder.base, self.belief
+        if self._varied is not None:
+            # Draw k takes the parameters of place k, at the chosen particle's mean.
+            places = (torch.arange(len(chosen), device=chosen.device) % self.shape[0])[:, None, None].expand_as(chosen)
+            own, there = (kalman.gather(belief.mean, _flat(index), 1) for index in (chosen, places))
+            state = kalman.draw_state(base, self._varied_belief, _flat(places))
+            return base.varied(places[..., 0]), state._replace(value=state.value + own - there)
+        return base, kalman.draw_state(base, belief, _flat(chosen))
 
-    def paths(self, batch: Batch, chosen: Tensor) -> tuple[Tensor, Tensor]:
-        """The whole paths of particles `chosen` `[K', G, B]`, and their ancestors at each node."""
+    def paths(self, batch: Batch, chosen: Tensor) -> Paths:
+        """The whole paths of particles `chosen` `[K', G, B]`."""
         assert self._nodes is not None
         lineage = []
         for ancestors in reversed(self._ancestry):
@@ -156,4 +212,5 @@ class ParticleFilter:
         by_row = torch.stack([chosen, *lineage[::-1]], -1)  # [K', G, B, 1 + N]
         row_of_node = torch.nn.functional.pad(batch.segment + 1, (1, 0))
         by_node = by_row.gather(-1, row_of_node.expand(*chosen.shape, -1))
-        return self._nodes.take_along_dim(by_node.unsqueeze(-1), 0), by_node
+        imputed = torch.cat(self._imputed, -2).take_along_dim(by_row[..., 1:, None], 0) if self._imputed else None
+        return Paths(self._nodes.take_along_dim(by_node.unsqueeze(-1), 0), by_node, imputed)

@@ -3,32 +3,38 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..chunking import Load, forecast_load, in_chunks, posterior_load
+from ..admission import channel_order, warn_of_far_values
+from ..chunking import Chunk, Load, forecast_load, in_chunks, posterior_load
 from ..clpf import CLPF
 from ..data.arrays import pad_times
 from ..data.panel import Panel
 from ..latent.batch import Batch, take
 from ..observation import kalman
-from ..randomness import resolve_seed, seeded
+from ..randomness import resolve_seed
 from ..sizes import check_counts, check_values
 from ..training.importance import check_finite, weighted_paths
 from .draws import Draws, collect
-from .particles import ParticleFilter, pick, resample
+from .measurements import Given, fill, uncertain_base
+from .particles import ParticleFilter, pick, shuffled_picks
 from .queries import Queries
-from .tracks import Track, fill
+from .tracks import Track
 
 _SMOOTHING_FILTERS, _SMOOTHING_PARTICLES, _FORECAST_PARTICLES = 32, 64, 256
 
 
-def shuffled_picks(log_weight: Tensor, count: int) -> Tensor:
-    """`count` resampled particles in random order, so that any subset of the draws is a fair sample."""
-    return resample(log_weight, count)[torch.randperm(count, device=log_weight.device)]
+class _Pasts(NamedTuple):
+    """Equally weighted paths `[S, B, L + 1, M]`, their effective number at each node, and what goes with them."""
+
+    nodes: Tensor
+    ess: Tensor
+    imputed: Tensor | None = None
+    last: kalman.State | None = None
 
 
 def _distinct(ancestors: Tensor, count: int) -> Tensor:
@@ -37,30 +43,50 @@ def _distinct(ancestors: Tensor, count: int) -> Tensor:
     return (ancestors.shape[0] * ancestors.shape[1]) ** 2 / shares.square().sum((0, 1)).double()
 
 
-def _posterior_paths(
-    clpf: CLPF, panel: Panel, context: Tensor | None, draws: int, count: int, filters: int, last: bool = False
-) -> tuple[Tensor, Tensor, Tensor | None]:
-    """Equally weighted paths `[S, B, L + 1, M]`, and their effective number at each node.
+def _is_random(clpf: CLPF, panel: Panel) -> bool:
+    """Whether particles differ in weight: through a latent state that has an effect, or through intervals."""
+    links = [clpf.config.channels[d].link for d in np.argsort(channel_order(clpf.config, panel))]
+    ends = any(
+        link.discrete or link.at_an_end(column).any() for link, column in zip(links, panel.flat_values.T, strict=True)
+    )
+    return (
+        ends
+        or any(map(np.any, panel.marked("censored").values()))
+        or (clpf.process.dim > 0 and not clpf.decoder.is_idle())
+    )
 
-    With `last`, a particle filter also gives the base's state at each path's end.
-    """
-    batch, each, state = clpf.prepare(panel, context), math.ceil(draws / filters), None
-    if clpf.encoder.causal or clpf.process.dim == 0:
+
+def _posterior_paths(clpf: CLPF, chunk: Chunk, draws: int, count: int, filters: int, last: bool = False) -> _Pasts:
+    """With `last`, a particle filter also gives the base's state at each path's end."""
+    _, panel, context = chunk
+    batch, each = clpf.prepare(panel, context), math.ceil(draws / filters)
+    if not _is_random(clpf, panel) and not last:  # the posterior is the prior
+        nodes = clpf.process.nodes(clpf.prior(panel, context).sample((draws,)), batch)
+        return _Pasts(nodes, nodes.new_full(nodes.shape[1:3], draws, dtype=torch.float64))
+    if clpf.encoder.causal or clpf.process.dim == 0 or batch.flags.bounded:
         particles = ParticleFilter(clpf, batch, count, filters, keep_paths=True)
         for row in range(batch.index.shape[1]):
             particles.update(batch, row)
         check_finite(particles.log_likelihood.T, panel.ids, "The likelihood")
         chosen = shuffled_picks(particles.log_weight, each)
-        nodes, ancestors = particles.paths(batch, chosen)
-        state = particles.draw_base(chosen).flatten(1, 2)[:, :draws] if last else None
+        nodes, ancestors, imputed = particles.paths(batch, chosen)
+        state = kalman.State(particles.draw_base(chosen)[1].value.flatten(1, 2)[:, :draws]) if last else None
     else:  # an encoder that reads ahead proposes whole paths
-        count *= filters
+        count, imputed, state = count * filters, None, None
         path, log_weight = weighted_paths(clpf, panel, context, count, resolve_seed(None))
         chosen = shuffled_picks(check_finite(log_weight.T, panel.ids, "The likelihood").T[:, None], draws)
         nodes = clpf.process.nodes(pick(path[:, None], chosen), batch)
         ancestors = chosen.unsqueeze(-1).expand(*chosen.shape, nodes.shape[-2])
     ess = _distinct(ancestors, count).clamp(max=draws)
-    return nodes.flatten(0, 1)[:draws], ess if clpf.process.dim else torch.full_like(ess, draws), state
+    ess = ess if _is_random(clpf, panel) else torch.full_like(ess, draws)
+    return _Pasts(
+        nodes.flatten(0, 1)[:draws], ess, imputed if imputed is None else imputed.flatten(0, 1)[:draws], state
+    )
+
+
+def _loose_at(batch: Batch, row: int) -> Tensor | None:
+    """Which channels have left their detected kind by a row, `[B, 1, D]`."""
+    return None if batch.flags.loose is None else batch.flags.loose[:, row].unsqueeze(1)
 
 
 def _predict(
@@ -83,32 +109,36 @@ def _predict(
     queries = Queries.read(clpf.config, panel.axis, times, panel.ids, draws, len(names))
     last = panel.flat_times[panel.first_rows + panel.lengths - 1]
     beyond = queries.steps_beyond(clpf.config, last, draws)
+    warn_of_far_values(clpf.config, panel)
     # Resampling leaves few distinct pasts in one filter, so looking back takes several independent ones.
-    looks_back = bool((queries.times.min(1) < last).any())
+    seen = np.maximum.reduceat(
+        np.where(np.isnan(panel.flat_values).all(1), -np.inf, panel.flat_times), panel.first_rows
+    )
+    looks_back = bool(
+        (queries.times.min(1) < seen + 1e-9 * np.abs(seen).clip(max=1e3) * bool(panel.marked("censored"))).any()
+    )
     filters = min(draws, filters or (_SMOOTHING_FILTERS if looks_back else 1))
     count = count or max(_SMOOTHING_PARTICLES, _FORECAST_PARTICLES // filters, math.ceil(draws / filters))
-    count = count if clpf.process.dim else min(count, 8)  # without a latent state, all particles are alike
+    count = count if _is_random(clpf, panel) else 1  # else all particles are alike
     values = clpf.like.new_empty(draws, *queries.times.shape, len(names), dtype=torch.float64)
-    ess = values.new_empty(queries.times.shape)
-    extra = beyond + queries.times.shape[1]
-    if (clpf.encoder.causal or clpf.process.dim == 0) and not looks_back:
-        load = forecast_load(clpf, draws, count * filters, extra)
-    else:
-        load = posterior_load(clpf, draws, count * filters, extra, smooths=True)
-    for index, part, own in in_chunks(clpf, panel, steps, context, load):
-        batch, asked = clpf.prepare(part, own), queries.times[index]
-        nodes, distinct, state = _posterior_paths(clpf, part, own, draws, count, filters, last=not looks_back)
-        track = Track.on_grid(nodes, batch)
-        node = [np.searchsorted(e, t - s) for e, t, s in zip(track.elapsed, asked, track.starts, strict=True)]
-        node_index = torch.as_tensor(np.minimum(node, batch.grid.index[:, -1:]), device=nodes.device)
-        ess[index] = take(distinct.unsqueeze(-1), node_index)[..., 0]
-        if state is None:
-            drawn = fill(clpf, track, asked, batch, latent=latent)
-        else:  # a pure forecast needs only where the filter ended
-            end = Track.at(track.nodes[..., -1, :], track.elapsed[:, -1], track.starts, track.static)
-            drawn = fill(clpf, end, asked, first=state, latent=latent)
-        values[:, index] = drawn.double() if latent else clpf.units(panel).restore(drawn)
-    return collect(values, ess, queries, panel.ids, names, panel.axis, panel)
+    ess, extra = values.new_empty(queries.times.shape), beyond + queries.times.shape[1]
+    # A pure forecast needs only where the filter ended, unless each draw has parameters of its own.
+    onward = (queries.times.min(1) >= last).all() and not looks_back and not clpf.decoder.base.members
+    onward = onward and (clpf.encoder.causal or clpf.process.dim == 0) and not (latent and count == 1)
+    load = (forecast_load if onward else posterior_load)(clpf, draws, count * filters, extra)
+    for chunk in in_chunks(clpf, panel, steps, context, load):
+        index, batch = chunk.positions, clpf.prepare(chunk.panel, chunk.context)
+        pasts = _posterior_paths(clpf, chunk, draws, count, filters, last=onward)
+        track, asked = Track.on_grid(pasts.nodes, batch), queries.times[index]
+        node = [np.searchsorted(e, t - s) for e, t, s in zip(track.elapsed, asked, batch.grid.starts, strict=True)]
+        node_index = torch.as_tensor(np.minimum(node, batch.grid.index[:, -1:]), device=ess.device)
+        ess[index] = take(pasts.ess.unsqueeze(-1), node_index)[..., 0]
+        if onward:
+            track = Track.at(track.nodes[..., -1, :], track.elapsed[:, -1], track.timeline, track.static)
+        given = Given(uncertain_base(clpf, draws), None if onward else batch, pasts.imputed, pasts.last)
+        drawn = fill(clpf, track, asked, None if latent else given)
+        values[:, index] = drawn.double() if latent else clpf.units(panel).restore(drawn, _loose_at(batch, -1))
+    return collect(values, ess, queries, panel.ids, names, panel.axis, panel, () if latent else clpf.config.channels)
 
 
 @torch.no_grad()
@@ -125,6 +155,9 @@ def predict(
 ) -> Draws:
     """Joint draws of new measurements of every channel, given all of each series.
 
+    A draw has no error bar and is never censored. At a censored value's own time, it is that value, imputed.
+    Rows with inputs or doses but no values are a plan that the draws follow.
+
     Args:
         clpf: The model.
         panel: The observations.
@@ -139,7 +172,7 @@ def predict(
     Warns:
         LowESSWarning: If the draws rest on too few distinct latent paths.
     """
-    with seeded(seed, clpf.like.device):
+    with clpf.seeded(seed):
         return _predict(clpf, panel, times, num_samples, num_particles, num_filters, context, latent=False)
 
 
@@ -158,15 +191,18 @@ def predict_states(
     """Like `predict`, for the latent state: channels `z0`, `z1`, ... Default times: the panel's own."""
     if times is None:
         times = np.split(panel.flat_times, panel.first_rows[1:])
-    with seeded(seed, clpf.like.device):
+    with clpf.seeded(seed):
         return _predict(clpf, panel, times, num_samples, num_particles, num_filters, context, latent=True)
 
 
 def _next_values(particles: ParticleFilter, batch: Batch, row: int, draws: int) -> Tensor:
+    """Standardised draws `[S, B, 1, D]` of a row's measurements, with its error bars."""
     decoder, chosen = particles.clpf.decoder, shuffled_picks(particles.log_weight, draws)
     state, ticks, _ = particles.cross(batch, row, pick(particles.state, chosen))
-    centred = kalman.simulate(decoder.base, ticks.unsqueeze(-2), particles.draw_base(chosen))[1][..., 0, :]
-    return decoder.flow.from_base(kalman.measure(decoder.base, centred), particles.features(batch, row, state))[:, 0]
+    (base, first), features = particles.draw_base(chosen), particles.features(batch, row, state)
+    signal = kalman.simulate(base, ticks.unsqueeze(-2), batch.design and batch.design.row(row), first)
+    errors = None if batch.readings.errors is None else decoder.to_base(batch.readings.row(row), features)[0].errors
+    return decoder.flow.from_base(signal.measure(errors).to(features.dtype), features)[:, 0]
 
 
 @torch.no_grad()
@@ -181,30 +217,34 @@ def predict_next(
 ) -> Draws:
     """Draws at the panel's own times, each given strictly earlier observations, in one pass.
 
-    Draws at different times are not one path. `num_particles` is the filter's size (default: `num_samples`,
-    and at least 128). The other arguments are those of `predict`.
+    Draws at different times are not one path, and include their rows' error bars. `num_particles` is the filter's
+    size (default: `num_samples`, and at least 128).
+    The other arguments are those of `predict`.
     """
     check_counts(num_samples=num_samples, num_particles=1 if num_particles is None else num_particles)
     steps = clpf.check(panel)
+    warn_of_far_values(clpf.config, panel)
     shape = (num_samples, len(panel), int(panel.lengths.max()), len(panel.channels))
     check_values("Ask for fewer at a time", **dict(zip(("draws", "series", "times", "channels"), shape, strict=True)))
     values, units = clpf.like.new_zeros(shape, dtype=torch.float64), clpf.units(panel)
     ess, count = values.new_full(shape[1:3], num_samples), num_particles or max(128, num_samples)
-    with seeded(seed, clpf.like.device):
+    random = _is_random(clpf, panel)
+    with clpf.seeded(seed):
         # No path is kept, so a long series takes little more room than a short one.
         for index, part, own in in_chunks(clpf, panel, steps, context, Load(max(1, max(count, num_samples) // 2))):
             batch = clpf.prepare(part, own)
             # The guide's first state has seen the first row, so that row is predicted from the prior.
-            particles = ParticleFilter(clpf, batch, num_samples, guided=False)
+            particles = ParticleFilter(clpf, batch, num_samples, guided=False, uncertain=True)
             for row in range(batch.index.shape[1]):
-                values[:, index, row] = units.restore(_next_values(particles, batch, row, num_samples))
+                drawn = _next_values(particles, batch, row, num_samples)
+                values[:, index, row] = units.restore(drawn, _loose_at(batch, row - 1) if row else None)[:, :, 0]
                 if row == 0:
-                    particles = ParticleFilter(clpf, batch, count)
-                elif clpf.process.dim:
+                    particles = ParticleFilter(clpf, batch, count, uncertain=True)
+                elif random:
                     ess[index, row] = particles.effective_size()[0].clamp(max=num_samples)
                 particles.update(batch, row)
     queries = Queries(pad_times(panel.flat_times, panel.lengths), panel.lengths)
-    return collect(values, ess, queries, panel.ids, panel.channels, panel.axis, panel)
+    return collect(values, ess, queries, panel.ids, panel.channels, panel.axis, panel, clpf.config.channels)
 
 
 @torch.no_grad()
@@ -217,7 +257,7 @@ def replicate(clpf: CLPF, panel: Panel, draws: int, context: Any) -> tuple[Draws
     for index, part, own in in_chunks(
         clpf, panel, clpf.check(panel), context, posterior_load(clpf, draws, count * filters)
     ):
-        nodes, distinct, _ = _posterior_paths(clpf, part, own, draws, count, filters)
+        nodes, distinct, *_ = _posterior_paths(clpf, Chunk(index, part, own), draws, count, filters)
         likelihood = clpf.likelihood(nodes[..., :1, :] if clpf.process.diffusion is None else nodes, part, own)
         rows = slice(part.values.shape[1])
         values[:, index, rows], density[:, index] = (
@@ -226,4 +266,4 @@ def replicate(clpf: CLPF, panel: Panel, draws: int, context: Any) -> tuple[Draws
         )
         ess[index, rows] = distinct.gather(1, clpf.prepare(part, own).index)
     queries = Queries(pad_times(panel.flat_times, panel.lengths), panel.lengths)
-    return collect(values, ess, queries, panel.ids, panel.channels, panel.axis, panel), density
+    return collect(values, ess, queries, panel.ids, panel.channels, panel.axis, panel, clpf.config.channels), density

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,15 @@ from ..chunking import Load, in_chunks
 from ..clpf import CLPF
 from ..data.panel import Panel
 from ..data.timeaxis import TimeAxis, is_nested
+from ..latent.timeline import Timeline
 from ..networks import join
-from ..preparation import encode_covariates
-from ..randomness import resolve_seed, seeded
+from ..preparation import make_timeline
+from ..randomness import normal_like, resolve_seed
 from ..sizes import check_counts
 from .draws import Draws, collect
+from .measurements import Given, fill, uncertain_base
 from .queries import Queries
-from .tracks import Track, fill
+from .tracks import Track
 
 
 class PriorSDE:
@@ -30,17 +33,21 @@ class PriorSDE:
         clpf: The model.
         start: The series' start as float64, which sets the phase of periodic features.
         static: Coded covariates and context, `[*]`, if the model has any.
+        timeline: Instead of `start`, for a model with inputs: `clpf.prepare(series).timeline`.
     """
 
     noise_type, sde_type = "diagonal", "ito"
 
-    def __init__(self, clpf: CLPF, start: float = 0.0, static: Tensor | None = None) -> None:
-        self.clpf, self.starts = clpf, np.array([start])
+    def __init__(
+        self, clpf: CLPF, start: float = 0.0, static: Tensor | None = None, timeline: Timeline | None = None
+    ) -> None:
+        if clpf.config.inputs and timeline is None:
+            raise ValueError("This model has inputs. Pass timeline=clpf.prepare(series).timeline for one series.")
+        self.clpf, self.timeline = clpf, timeline or Timeline(clpf.config.timing, np.array([start]), np.zeros((1, 0)))
         self.static = clpf.like.new_zeros(0) if static is None else static
 
     def _setting(self, t: Tensor) -> Tensor:
-        timing = self.clpf.config.timing
-        features = timing.features(np.array([[float(t) * timing.unit]]), self.starts)[0, 0]
+        features = self.timeline.features(np.array([[float(t) * self.timeline.timing.unit]]))[0, 0]
         return join(self.static.new_tensor(features), self.static)
 
     def f(self, t: Tensor, y: Tensor) -> Tensor:
@@ -64,29 +71,29 @@ def user_axis(clpf: CLPF, times: Any) -> TimeAxis:
 
 
 def _solved(clpf: CLPF, track: Track, times: np.ndarray, count: int, solver: dict[str, Any]) -> Track:
-    """One series' paths from torchsde, with a node at every query and at every `max_step`."""
-    timing, first = clpf.config.timing, track.nodes[:, 0, 0]
-    elapsed = np.union1d(timing.max_step * np.arange(max(count, 1) + 1), times - track.starts)
-    ts = torch.as_tensor(elapsed / timing.unit, device=first.device)
+    """One series' paths from torchsde, with a node at every query, at every event and at every `max_step`."""
+    timing, first, schedule = clpf.config.timing, track.nodes[:, 0, 0], track.timeline.schedule
+    events = [] if schedule is None else schedule.elapsed[0, 1:]
+    elapsed = np.unique(np.r_[timing.max_step * np.arange(max(count, 1) + 1), times - track.timeline.starts, events])
+    track, ts = (
+        dataclasses.replace(track, elapsed=elapsed[None]),
+        torch.as_tensor(elapsed / timing.unit, device=first.device),
+    )
+    ends = 0.0, float(ts[-1]) + 1
     brownian = torchsde.BrownianInterval(
-        0.0,
-        float(ts[-1]),
-        first.shape,
-        first.dtype,
-        first.device,
-        resolve_seed(None),
-        levy_area_approximation="space-time",
+        *ends, first.shape, first.dtype, first.device, resolve_seed(None), levy_area_approximation="space-time"
     )
-    sde, options = (
-        PriorSDE(clpf, track.starts[0], track.static[0]),
-        {"dt": timing.max_step / timing.unit, **solver},
-    )
+    sde, states = PriorSDE(clpf, static=track.static[0], timeline=track.timeline), [first]
     # torchsde interpolates linearly between its steps, which would lose variance, so each node ends a solve.
-    states = [first]
-    for k in range(len(ts) - 1):
-        states.append(torchsde.sdeint(sde, states[-1], ts[k : k + 2], bm=brownian, **options)[-1].to(first.dtype))
-    steps = ts.diff()[None].to(first.dtype)
-    return dataclasses.replace(track, nodes=torch.stack(states, 1)[:, None], elapsed=elapsed[None], steps=steps)
+    for k, setting in enumerate(track.setting(track.elapsed)[0, :-1]):
+        state, length = clpf.process.dosed(states[-1], setting), float(ts[k + 1] - ts[k])
+        if length > 1e-9 * timing.max_step / timing.unit + 1e-13 * ends[1]:  # else the nodes differ by rounding alone
+            # Whole steps, a little long, so that no sliver of one is left over.
+            pieces = math.ceil(length / solver.get("dt", timing.max_step / timing.unit) * (1 - 1e-6))
+            options = {**solver, "dt": length / pieces * (1 + 1e-7)}
+            state = torchsde.sdeint(sde, state, ts[k : k + 2], bm=brownian, **options)[-1].to(first.dtype)
+        states.append(state)
+    return dataclasses.replace(track, nodes=torch.stack(states, 1)[:, None], steps=ts.diff()[None].to(first.dtype))
 
 
 @torch.no_grad()
@@ -105,7 +112,7 @@ def sample(
     Args:
         clpf: The model.
         times: One shared `[Q]`, which gives `[S, 1, Q, D]`; `[B, Q]`; a list of arrays; or a `Panel`,
-            for its times, ids and covariates.
+            for its times, ids, covariates, inputs and doses.
         num_samples: The number of draws.
         covariates: If the model has any: a dict or a frame, with one value or one for each series.
         context: `[B, context_dim]`, if the model has one.
@@ -131,17 +138,26 @@ def sample(
     steps = queries.steps_beyond(config, starts, num_samples)
     values = clpf.like.new_empty(num_samples, *queries.times.shape, len(channels), dtype=torch.float64)
     load = Load(num_samples, queries.times.shape[1])
-    with seeded(seed, values.device):
+    with clpf.seeded(seed):
         for own, part, own_context in in_chunks(clpf, template, steps, context, load, alone=bool(solver)):
-            static = clpf.like.new_tensor(encode_covariates(config, part))
+            timeline = make_timeline(config, part, starts[own])
+            static = clpf.like.new_tensor(timeline.covariates)
             static = static if own_context is None else join(static, own_context)
             loc, scale = clpf.process.initial(static)
-            state = loc + scale * torch.randn_like(loc.expand(num_samples, -1, -1))
-            track = Track.at(state, np.zeros(len(loc)), starts[own], static)
+            track = Track.at(
+                loc + scale * normal_like(loc, (num_samples, *loc.shape)), np.zeros(len(loc)), timeline, static
+            )
             if solver and clpf.process.dim:
                 options = {"method": solver} if isinstance(solver, str) else solver
                 track = _solved(clpf, track, queries.times[own[0]], int(steps[own[0]]), options)
-            values[:, own] = units.restore(fill(clpf, track, queries.times[own]))
-    return collect(
-        values, values.new_full(queries.times.shape, num_samples), queries, template.ids, channels, axis, None
-    )
+            elif config.inputs:  # the panel's own grid has a node at every event
+                batch = clpf.prepare(part, own_context)
+                track = Track.on_grid(
+                    clpf.process.nodes(clpf.prior(part, own_context).sample((num_samples,)), batch), batch
+                )
+            values[:, own] = units.restore(
+                fill(clpf, track, queries.times[own], Given(uncertain_base(clpf, num_samples)))
+            )
+    ess = values.new_full(queries.times.shape, num_samples)
+    plan = template.hide_values(template.pad(template.flat_times) < np.inf) if config.inputs else None
+    return collect(values, ess, queries, template.ids, channels, axis, plan, config.channels)

@@ -7,7 +7,9 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
+from ..admission import series_starts
 from ..config import Config
+from ..data.arrays import positions
 from ..data.panel import Panel
 from ..data.scaling import inliers
 from ..latent.bridge import BridgeEncoder
@@ -15,7 +17,8 @@ from ..latent.sde import LatentProcess
 from ..networks import MLP, STATE_BOUND
 from ..observation.decoder import Decoder
 from ..observation.flows.channelwise import AnchoredFlow
-from ..preparation import encode_covariates, series_starts, standardised
+from ..preparation import make_timeline
+from .channels import linked
 from .dynamics import Pairs, fit_dynamics
 
 _MAX_PAIRS, _LONGEST_GAP, _CLEAR_SHARE = 500_000, 3.0, 0.4
@@ -24,16 +27,18 @@ _MAX_PAIRS, _LONGEST_GAP, _CLEAR_SHARE = 500_000, 3.0, 0.4
 def _pairs(config: Config, panel: Panel, like: Tensor) -> Pairs:
     """An even spread of the panel's short gaps, without gross outliers."""
     timing, series = config.timing, np.repeat(np.arange(len(panel)), panel.lengths)
-    values = standardised(config, panel, panel.flat_values)
+    columns = zip(config.channels, panel.flat_values.T, strict=True)
+    values = np.stack([(linked(own.link, column) - own.loc) / own.scale for own, column in columns], 1)
     values = np.where(np.stack([inliers(column) for column in values.T], 1), values, np.nan)
     gaps = np.diff(panel.flat_times) / timing.unit
     rows = np.flatnonzero((np.diff(series) == 0) & (gaps <= _LONGEST_GAP))
     rows = rows[:: 1 + len(rows) // _MAX_PAIRS]
     state = pd.DataFrame(values).groupby(series).ffill().fillna(0.0).to_numpy()[rows].clip(-STATE_BOUND, STATE_BOUND)
-    starts, change = series_starts(config, panel)[series[rows]], values[rows + 1] - values[rows]
+    timeline, change = make_timeline(config, panel, series_starts(config, panel)), values[rows + 1] - values[rows]
+    elapsed = panel.padded()[0] - timeline.starts[:, None]
     setting = [
-        timing.features((panel.flat_times[rows] - starts)[:, None], starts)[:, 0],
-        encode_covariates(config, panel)[series[rows]],
+        timeline.features(elapsed)[series[rows], positions(panel.lengths)[rows]],
+        timeline.covariates[series[rows]],
         np.zeros((len(rows), config.options.context_dim)),
     ]
     arrays = state, np.column_stack(setting), gaps[rows, None], np.nan_to_num(change), ~np.isnan(change)

@@ -1,83 +1,152 @@
-"""Starts a model at the Gaussian process that fits its data."""
+"""Chooses what the user left open, and starts a model at the base process that fits its data."""
 
 from __future__ import annotations
 
 import dataclasses
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from ..assembly import build_base
-from ..config import Config, is_large
+from ..admission import check_cells, series_starts, series_steps
+from ..assembly import build_base, make_reverting
+from ..config import CUSTOM, Config, Options, is_large
 from ..data.panel import Panel
-from ..data.scaling import inliers
+from ..latent.sde import LatentProcess
+from ..networks import MLP
 from ..observation.bases import BaseProcess
 from ..observation.decoder import Decoder
 from ..observation.flows.channelwise import ChannelwiseFlow, warp
-from ..preparation import make_batch, series_steps
+from ..observation.units import Readings
+from ..preparation import jittered, make_units, read_cells
 from .anchors import channels_drive_each_other
-from .warped_process import fit_gaussian_process
+from .channels import ordinary, with_kinds, with_marginal_powers
+from .structural import fit_structure
+from .warped_process import Warped, fit_gaussian_process
 
-_ROWS, _CELLS, _LEVEL_GAIN = 64, 150_000, 0.005
+_ROWS, _CELLS, _LEVEL_GAIN, _SMOOTHNESS_GAIN = 64, 150_000, 0.005, 0.05
 _NOT_STRUCTURE = {"max_step", "max_gap", "periods", "start", "ages", "hidden_dim", "encoder_dim", "context_dim"}
-
-
-def _sample(config: Config, panel: Panel) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Gaps, values and their mask for an even spread of short series, and which channels have outliers."""
-    rows = _ROWS * (4 if len(panel) < 8 else 1)
-    count = int(np.clip(_CELLS // (min(rows, panel.lengths.max()) * len(panel.channels)), 8, 256))
-    part = panel[np.unique(np.linspace(0, len(panel) - 1, count).astype(int))]
-    part = part.select_rows(np.broadcast_to(np.arange(part.lengths.max()) < rows, part.times.shape))
-    part = part.jittered([channel.resolution for channel in config.channels], np.random.default_rng(0))
-    coarse = dataclasses.replace(config.timing, max_step=config.timing.max_gap)
-    like = torch.zeros((), dtype=torch.float64)
-    batch = make_batch(dataclasses.replace(config, timing=coarse), part, like)[0]
-    kept = np.stack([inliers(column) for column in part.padded()[1].transpose(2, 0, 1)], -1)
-    wild = [(~inliers(column) & ~np.isnan(column)).any() for column in panel.flat_values.T]
-    return (
-        batch.gaps,
-        batch.values * torch.as_tensor(kept),
-        torch.as_tensor(kept),
-        torch.as_tensor(np.array(wild)),
-    )
+_SMOOTHER = ("matern32", "matern52", "matern72")
+_MANY_SERIES, _MANY_VALUES = 500, 30_000
 
 
 def configure(panel: Panel, options: dict[str, Any]) -> tuple[Config, BaseProcess | None]:
     """The configuration for the user's options, and the fitted base process, if any."""
     config, given = Config.from_data(panel, **options), {k: v for k, v in options.items() if v is not None}
     series_steps(config, panel)
-    if given.keys() <= _NOT_STRUCTURE and is_large(panel) and channels_drive_each_other(config, panel):
-        config = Config.from_data(panel, **given, anchored=True)
-    return calibrate(config, panel, choose_level="level" not in given)
+    # Setting the device slows every call of torch.
+    with nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"):
+        config = with_kinds(config, panel, given.get("kinds", {}))
+        continuous = not panel.marks and not any(c.link.discrete or any(c.link.masses) for c in config.channels)
+        large = panel.num_values > _MANY_VALUES and (len(panel) >= _MANY_SERIES or is_large(panel))
+        unset = (given.keys() - ({"trend"} if given.get("trend") is False else set())) <= _NOT_STRUCTURE
+        if unset and continuous and is_large(panel):
+            anchored = Config.from_data(panel, **given, anchored=True)
+            config = anchored if channels_drive_each_other(anchored, panel) else config
+        # With that many data the networks learn a shared curve themselves. They cannot make it go on.
+        wanted = not (large and continuous) or bool(config.timing.ages and _most_series_grow(panel))
+        if "trend" not in given and _leaves_room_for_a_trend(config.options, given) and wanted:
+            config = dataclasses.replace(config, options=dataclasses.replace(config.options, trend=True))
+        check_cells(config, panel, mixes=config.options.flow in ("anode", "residual"))
+        if config.options.trend:
+            return _with_trend(config, panel)
+        return calibrate(with_marginal_powers(config, panel), panel, given)
 
 
-def calibrate(config: Config, panel: Panel, choose_level: bool) -> tuple[Config, BaseProcess | None]:
-    """The configuration with the encoder's scales filled in, and the fitted base process, if any."""
-    with torch.device("cpu"):
-        options, base = config.options, None
-        gaps, values, observed, wild = _sample(config, panel)
-        skew, log_curvature = torch.zeros_like(values[0, 0]), torch.full_like(values[0, 0], -3.0)
-        if options.warm_start and options.flow != "independent" and not options.anchored:
-            bend, best = options.flow == "channelwise", -np.inf
-            for level in (False, True, "drifting") if choose_level and len(config.channels) > 1 else (options.level,):
-                trial = dataclasses.replace(config.options, level=level)
-                fitted = build_base(dataclasses.replace(trial, factors=0), len(config.channels)).double()
-                lowest = torch.where(wild, -1.0, -8.0).double()  # an outlier needs logarithmic tails
-                score, *shape = fit_gaussian_process(fitted, gaps, values, observed, lowest if bend else None)
-                if base is None or score > best + _LEVEL_GAIN:
-                    best, options, base, (skew, log_curvature) = score, trial, fitted, shape
-        warped = torch.where(observed, warp(values, skew, log_curvature, 1e-3)[0], torch.nan)
-        spread = _size(warped - warped.nanmean((0, 1)))
-        increment = _size(warped.diff(dim=1) / spread / (gaps[:, 1:, None] + 1e-3).sqrt()).clamp(min=0.01)
+def _leaves_room_for_a_trend(options: Options, given: dict[str, Any]) -> bool:
+    """Whether nothing asks for the reverting base, or for a latent state that matters from the start."""
+    default = (options.flow, options.base, options.measurement_noise, options.warm_start) == (
+        "channelwise",
+        "ou",
+        True,
+        True,
+    )
+    latent = options.anchored or options.context_dim or options.drift == CUSTOM
+    return default and not (latent or options.factors or {"level", "stationary"} & given.keys())
+
+
+def _most_series_grow(panel: Panel) -> bool:
+    """Whether, over all channels, three series in four move the same way from their first value to their last."""
+    series = pd.DataFrame(panel.flat_values).groupby(np.repeat(np.arange(len(panel)), panel.lengths))
+    return bool(np.sign(series.last() - series.first()).mean().abs().mean() > 0.5)
+
+
+def _with_trend(config: Config, panel: Panel) -> tuple[Config, BaseProcess]:
+    channels = tuple(
+        dataclasses.replace(own, log_curvature=-1.0 if wild and not own.has_errors else -8.0)
+        for own, wild in zip(config.channels, _wild(config, panel), strict=True)
+    )
+    oldest = float((panel.flat_times[panel.first_rows + panel.lengths - 1] - series_starts(config, panel)).max())
+    timing = dataclasses.replace(config.timing, oldest=oldest)
+    config, base = fit_structure(dataclasses.replace(config, channels=channels, timing=timing), panel)
+    gaps, readings = _sample(config, panel)
+    log_curvature = gaps.new_tensor([own.log_curvature for own in config.channels])
+    return _with_encoder_scales(config, gaps, readings, 0 * log_curvature, log_curvature), base
+
+
+def _wild(config: Config, panel: Panel) -> list[bool]:
+    """Which channels have gross outliers, and so need logarithmic tails."""
+    columns = zip(config.channels, panel.flat_values.T, strict=True)
+    return [bool((~ordinary(own.link, column) & ~np.isnan(column)).any()) for own, column in columns]
+
+
+def _sample(config: Config, panel: Panel) -> tuple[Tensor, Readings]:
+    """Gaps and readings for an even spread of short series, without gross outliers."""
+    rows = _ROWS * (4 if len(panel) < 8 else 1)
+    count = int(np.clip(_CELLS // (min(rows, panel.lengths.max()) * len(panel.channels)), 8, 256))
+    part = panel[np.unique(np.linspace(0, len(panel) - 1, count).astype(int))]
+    part = part.select_rows(np.broadcast_to(np.arange(part.lengths.max()) < rows, part.times.shape))
+    part = jittered(config, part, np.random.default_rng(0))
+    values, flags = read_cells(config, part)
+    columns = zip(config.channels, values.numpy().transpose(2, 0, 1), strict=True)
+    kept = torch.from_numpy(np.stack([ordinary(own.link, column) for own, column in columns], -1))
+    gaps = np.diff(part.padded()[0], prepend=series_starts(config, part)[:, None]) / config.timing.unit
+    return torch.from_numpy(gaps), make_units(config, np.arange(kept.shape[-1]), values).read(values, kept, flags)[0]
+
+
+def calibrate(config: Config, panel: Panel, given: dict[str, Any]) -> tuple[Config, BaseProcess | None]:
+    """For the reverting base: the configuration with what the user left open, and the fitted base, if any."""
+    options, (gaps, readings) = config.options, _sample(config, panel)
+    if not options.warm_start or options.flow == "independent" or options.anchored:
+        skew = torch.zeros_like(readings.values[0, 0])
+        return _with_encoder_scales(config, gaps, readings, skew, skew - 3.0), None
+    lowest = torch.where(torch.tensor(_wild(config, panel)), -1.0, -8.0).double()
+    highest = lowest.new_tensor([-8.0 if own.has_errors else 3.0 for own in config.channels])
+
+    def fitted(**changes: Any) -> tuple[Options, Warped]:
+        trial = dataclasses.replace(options, **changes)
+        base = build_base(dataclasses.replace(config, options=dataclasses.replace(trial, factors=0))).double()
+        limits = (lowest.minimum(highest), highest) if options.flow == "channelwise" else None
+        return trial, fit_gaussian_process(base, gaps, readings, limits)
+
+    options, best = fitted()
+    for level in (True, "drifting") if "level" not in given and len(config.channels) > 1 else ():
+        if (rival := fitted(level=level))[1].score > best.score + _LEVEL_GAIN:
+            options, best = rival
+    for name in _SMOOTHER if "base" not in given and not options.factors and options.flow == "channelwise" else ():
+        if not (rival := fitted(base=name))[1].score > best.score + _SMOOTHNESS_GAIN:
+            break
+        options, best = rival
+    config = dataclasses.replace(config, options=options)
+    return _with_encoder_scales(config, gaps, readings, best.skew, best.log_curvature), best.base
+
+
+def _with_encoder_scales(
+    config: Config, gaps: Tensor, readings: Readings, skew: Tensor, log_curvature: Tensor
+) -> Config:
+    warped = torch.where(readings.observed, warp(readings.values, skew, log_curvature, 1e-3)[0], torch.nan)
+    spread = torch.ones_like(skew) if config.options.trend else _size(warped - warped.nanmean((0, 1)))
+    increment = _size(warped.diff(dim=1) / spread / (gaps[:, 1:, None] + 1e-3).sqrt()).clamp(min=0.01)
     names = ("skew", "log_curvature", "spread", "increment")
     fields = torch.stack([skew, log_curvature, spread, increment], 1).tolist()
     channels = tuple(
         dataclasses.replace(channel, **dict(zip(names, own, strict=True)))
         for channel, own in zip(config.channels, fields, strict=True)
     )
-    return dataclasses.replace(config, options=options, channels=channels), base
+    return dataclasses.replace(config, channels=channels)
 
 
 def _size(values: Tensor) -> Tensor:
@@ -86,8 +155,10 @@ def _size(values: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def start_at(decoder: Decoder, config: Config, base: BaseProcess | None) -> None:
-    """Set a new decoder to the result of `calibrate`."""
+def start_at(
+    process: LatentProcess, encoder: nn.Module, decoder: Decoder, config: Config, base: BaseProcess | None
+) -> None:
+    """Set new parts to the result of `configure`."""
     flow = decoder.flow
     log_spread = torch.zeros_like(decoder.base.mean)
     if isinstance(flow, ChannelwiseFlow):
@@ -97,6 +168,23 @@ def start_at(decoder: Decoder, config: Config, base: BaseProcess | None) -> None
     if base is None:
         return
     decoder.base.start_at(base)
+    if config.options.trend:
+        _silence(process, encoder, decoder)
+        return
     decoder.base.rescale(-log_spread)
     if base.kernel.states > 1 and decoder.log_gain is not None:
         decoder.log_gain.fill_(min(0.0, float(decoder.base.log_volatility.mean().cpu())))
+
+
+def _silence(process: LatentProcess, encoder: nn.Module, decoder: Decoder) -> None:
+    """Give the networks no effect, and make the guide the prior: the model is then exactly its fitted base."""
+    drift, guide = getattr(process.drift, "net", None), getattr(encoder, "net", None)
+    for net in (*decoder.networks(), drift, guide):
+        for weight in net.last_weights() if isinstance(net, MLP) else ():
+            weight.zero_()
+    for net in (drift, None if getattr(encoder, "correction", True) else guide):
+        if isinstance(net, MLP) and process.diffusion is not None:
+            make_reverting(net, process.diffusion.log_scale.exp())
+    if isinstance(first := getattr(encoder, "first", None), MLP):
+        for weight in first.last_weights():
+            weight[: 2 * process.dim] = 0.0

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ..latent.sde import LatentProcess
+from ..randomness import generator
 
 _BATCH, _PASSES, _MAX_STEPS, _RATE = 512, 20, 4000, 0.005
 
@@ -48,7 +49,7 @@ def fit_dynamics(process: LatentProcess, pairs: Pairs, noise: Tensor) -> Tensor:
     own = [w for name, w in process.named_parameters() if name != "start" and ".module." not in name]
     optimiser, count = torch.optim.Adam([*own, log_noise]), min(_PASSES * len(pairs.gap) // _BATCH, _MAX_STEPS)
     for step in range(count):
-        rows = torch.randint(len(pairs.gap), (_BATCH,), device=size.device)
+        rows = torch.randint(len(pairs.gap), (_BATCH,), device=size.device, generator=generator(size.device))
         state, setting, gap, change, known = (part[rows] for part in pairs)
         state = F.pad(state, (0, process.dim - channels))
         miss = change - process.drift(state, setting)[:, :channels] * gap

@@ -2,28 +2,37 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from ..observation import kalman
 from ..observation.bases import BaseProcess
 from ..observation.flows.channelwise import warp
+from ..observation.units import Readings
 
 _ITERATIONS = 60
 
 
+class Warped(NamedTuple):
+    """A fitted base, its log-likelihood per value, and its warp's skew and log curvature, each `[D]`."""
+
+    base: BaseProcess
+    score: float
+    skew: Tensor
+    log_curvature: Tensor
+
+
 def fit_gaussian_process(
-    base: BaseProcess, gaps: Tensor, values: Tensor, observed: Tensor, lowest_curvature: Tensor | None
-) -> tuple[float, Tensor, Tensor]:
-    """Fit `base` in place to `values` `[B, N, D]`, with a warp unless `lowest_curvature` is None.
+    base: BaseProcess, gaps: Tensor, readings: Readings, curvatures: tuple[Tensor, Tensor] | None
+) -> Warped:
+    """Fit `base` in place to `readings` `[B, N, D]`, with a warp whose log curvature has these limits, if any.
 
     Rprop follows only the gradient's sign. So channels do not disturb each other, parameters can travel many
     orders of magnitude in a few steps, and rounding error in the data leaves the result unchanged.
-
-    Returns:
-        The log-likelihood per value, and the warp's skew and log curvature, each `[D]`.
     """
-    bend = lowest_curvature is not None
+    bend = curvatures is not None
     skew, log_curvature = torch.zeros_like(base.mean), torch.full_like(base.mean, -2.0 if bend else -8.0)
     parameters = [
         *base.parameters(),
@@ -34,8 +43,10 @@ def fit_gaussian_process(
     signs = [torch.zeros_like(anchor) for anchor in anchors]
     for _ in range(_ITERATIONS):
         with torch.enable_grad():
-            warped, log_slope = warp(values, skew, log_curvature, 1e-3)
-            fit = (kalman.log_likelihood(base, gaps.unsqueeze(-1), warped, observed) + log_slope * observed).sum()
+            warped, log_slope = warp(readings.values, skew, log_curvature, 1e-3)
+            upper = None if readings.upper is None else warp(readings.upper, skew, log_curvature, 1e-3)[0]
+            bent = readings._replace(values=warped, upper=upper)
+            fit = kalman.log_likelihood(base, gaps.unsqueeze(-1), bent).sum() + (log_slope * readings.exact).sum()
             # A weak pull to the defaults settles what few data cannot.
             pull = sum((1 + (p - anchor).square()).sqrt().sum() for p, anchor in zip(parameters, anchors, strict=True))
             gradients = torch.autograd.grad(fit - 2 * pull, parameters)
@@ -47,5 +58,8 @@ def fit_gaussian_process(
                 parameter.add_(step * last)
             # A sharper bend would put a wall just beyond the most extreme training value.
             skew.clamp_(-3.0, 3.0)
-            log_curvature.clamp_(lowest_curvature, torch.full_like(skew, 3.0))
-    return float(fit.detach()) / max(int(observed.sum()), 1), skew.detach(), log_curvature.detach()
+            if curvatures is not None:
+                log_curvature.clamp_(*curvatures)
+    return Warped(
+        base, float(fit.detach()) / max(int(readings.observed.sum()), 1), skew.detach(), log_curvature.detach()
+    )

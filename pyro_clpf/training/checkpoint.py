@@ -9,17 +9,23 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
 from ..clpf import CLPF
 from ..config import CUSTOM, Config
 from ..data.panel import Panel
-from ..randomness import seeded
 from ..storage import read_file, write_file
 from .history import History
 from .optimiser import Optimiser
+
+
+class Start(NamedTuple):
+    """Whether a run holds out training data, and the held-out series' losses at its starting weights."""
+
+    holds_out: bool = False
+    losses: list[float] | None = None
 
 
 def identity(clpf: CLPF, panels: list[Panel | None], contexts: list[Any], settings: dict[str, Any]) -> dict[str, Any]:
@@ -31,12 +37,15 @@ def identity(clpf: CLPF, panels: list[Panel | None], contexts: list[Any], settin
         )
         for array in (panel.flat_times, panel.flat_values.clip(-1e308, 1e308) + 0.0, panel.lengths):
             digest.update(array.tobytes())
+        for name, column in panel.marks.items():
+            digest.update(repr((name, column.tolist())).encode())
     digest.update(repr([None if context is None else context.tolist() for context in contexts]).encode())
     timing = clpf.config.timing
     model = {
         **dataclasses.asdict(clpf.config.options),
         "timing": [timing.max_step, timing.max_gap, timing.periods, timing.start],
         "ages": timing.ages,
+        "kinds": _declared(clpf.config),
         "weights": [[name, list(w.shape), str(w.dtype), w.requires_grad] for name, w in clpf.named_parameters()],
     }
     return json.loads(json.dumps({"data set": digest.hexdigest(), "model": model, **settings}))
@@ -49,6 +58,7 @@ def write(
     optimiser: Optimiser,
     history: History,
     position: dict,
+    start: Start,
 ) -> None:
     """Store everything that the next step depends on."""
     record = dataclasses.asdict(dataclasses.replace(history, loss=[]))
@@ -60,8 +70,28 @@ def write(
         "open_options": clpf.open_options,
         "history": record,
         "position": position,
+        "start": start._asdict(),
     }
     write_file(path, "checkpoint", description, tensors)
+
+
+def _declared(config: Config) -> dict[str, Any]:
+    return {channel.name: channel.link.name for channel in config.channels if channel.link.declared}
+
+
+def _stored_choices(description: dict[str, Any], clpf: CLPF) -> Config | None:
+    """The checkpoint's configuration with the user's times, if it differs only where `from_data` chose."""
+    stored, own = Config.from_dict(description["config"]), clpf.config
+    times = {name: getattr(own.timing, name) for name in ("max_step", "max_gap", "periods", "start", "ages")}
+    differing = {name for name, value in vars(stored.options).items() if value != getattr(own.options, name)}
+    newer = set(vars(own.options)) - set(description["config"]["options"])
+    both_open = set(clpf.open_options) & (set(description.get("open_options", clpf.open_options)) | newer)
+    if not differing <= both_open or CUSTOM in {getattr(stored.options, name) for name in differing}:
+        return None
+    if stored == own or _declared(stored) != _declared(own) or len(stored.timing.periods) != len(own.timing.periods):
+        return None
+    same_columns = [c.name for c in stored.channels] == clpf.channels and stored.static_dim == own.static_dim
+    return dataclasses.replace(stored, timing=dataclasses.replace(stored.timing, **times)) if same_columns else None
 
 
 @contextmanager
@@ -73,17 +103,10 @@ def architecture_of(path: str | os.PathLike | None, clpf: CLPF) -> Iterator[None
     """
     before = dict(vars(clpf))
     if path is not None and Path(path).exists():
-        description = read_file(path, "checkpoint")[0]
-        stored = Config.from_dict(description["config"]).options
-        differing = {name for name, value in vars(stored).items() if value != getattr(clpf.config.options, name)}
-        both_open = set(clpf.open_options) & set(description.get("open_options", clpf.open_options))
-        if differing and differing <= both_open and CUSTOM not in {getattr(stored, name) for name in differing}:
+        if config := _stored_choices(read_file(path, "checkpoint")[0], clpf):
             parts = {"drift": clpf.process.drift, "flow": clpf.decoder.flow}
-            with seeded(0):
-                rebuilt = CLPF(
-                    dataclasses.replace(clpf.config, options=stored),
-                    **{name: getattr(part, "module", None) for name, part in parts.items()},
-                ).to(clpf.like)
+            modules = {name: getattr(part, "module", None) for name, part in parts.items()}
+            rebuilt = CLPF.build(config, 0, **modules).to(clpf.like)
             frozen = {name for name, weight in clpf.named_parameters() if not weight.requires_grad}
             for name, weight in rebuilt.named_parameters():
                 weight.requires_grad_(name not in frozen)
@@ -95,12 +118,19 @@ def architecture_of(path: str | os.PathLike | None, clpf: CLPF) -> Iterator[None
         raise
 
 
-def resume(path: str | os.PathLike, run: dict[str, Any], clpf: CLPF, optimiser: Optimiser) -> tuple[History, dict]:
-    """Restore the model and the optimiser, and return the history and the position in the data."""
+def resume(
+    path: str | os.PathLike, run: dict[str, Any], clpf: CLPF, optimiser: Optimiser
+) -> tuple[History, dict, Start]:
+    """Restore the model and the optimiser, and return the history, the position in the data and the start."""
     description, tensors = read_file(path, "checkpoint")
     config = Config.from_dict(description["config"])
     # An older file lacks the newer options.
-    description["run"]["model"] = {**vars(config.options), "ages": config.timing.ages, **description["run"]["model"]}
+    description["run"]["model"] = {
+        **vars(config.options),
+        "ages": config.timing.ages,
+        "kinds": {},
+        **description["run"]["model"],
+    }
     for name, value in run.items():
         if description["run"][name] != value:
             raise ValueError(
@@ -114,4 +144,4 @@ def resume(path: str | os.PathLike, run: dict[str, Any], clpf: CLPF, optimiser: 
         tensor.copy_(tensors[name])
     record = description["history"]
     record.update(loss=tensors["loss"].tolist(), validation=[tuple(pair) for pair in record["validation"]])
-    return History(**record), description["position"]
+    return History(**record), description["position"], Start(**description.get("start", {}))

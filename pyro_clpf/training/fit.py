@@ -5,12 +5,10 @@ from __future__ import annotations
 import math
 import os
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import pyro
 from tqdm import tqdm
 
 from ..clpf import CLPF
@@ -40,6 +38,10 @@ def fit(
 ) -> History:
     """Train in place through `clpf.model` and `clpf.guide`, and leave the best weights in the model.
 
+    The starting weights compete too, and stay unless training clearly improves on them. Without `validation`,
+    that is judged on a fifth of the series (at most 128), or with under ten series on the last quarter of each,
+    which the gradient steps then leave out. A model without a fitted start, such as a preset, holds nothing out.
+
     The learning rate warms up, then falls to zero at whichever budget ends first. Under `torchrun`, the
     processes share each batch.
 
@@ -55,7 +57,8 @@ def fit(
             seconds and at the end.
         progress: Whether to show a progress bar.
         learning_rate: The peak rate. Default: 0.01 for networks of width 32, and less for wider ones.
-        patience: Stop after this many validations without a new best, if they also span a third of the run.
+        patience: Stop after this many validations without a new best, if they also span a third of the run. With a
+            trend it is at most 3, and a gain below 0.01 nats a value and 10 in all counts as none.
         context: `[B, context_dim]` for the training series, if the model has a context.
         validation_context: The same for the validation series.
         seed: Makes the run repeat.
@@ -90,19 +93,10 @@ def fit(
         max_steps = int(np.clip(300 * math.ceil(len(run.epochs.panel) / size), 300, 4000))
     bar = tqdm(total=100, disable=not progress or run.processes.rank > 0, bar_format="{l_bar}{bar}| {elapsed}{postfix}")
     try:
-        with _without_validation():
-            run.train(math.inf if max_steps is None else max_steps, max_seconds or math.inf, patience, bar)
+        run.train(math.inf if max_steps is None else max_steps, max_seconds or math.inf, patience, bar)
     finally:  # also on Ctrl-C
         run.optimiser.install(run.optimiser.best if run.history.validation else run.optimiser.average)
         bar.close()
     if run.history.skipped:
         warnings.warn(f"fit skipped {run.history.skipped} steps with a non-finite loss or gradient.", stacklevel=2)
     return run.history
-
-
-@contextmanager
-def _without_validation() -> Iterator[None]:
-    """Pyro's checks read tensors on the host, which makes a device wait. `fit` checks its input beforehand."""
-    names = ("validate_poutine", "validate_infer")
-    with pyro.settings.context(**dict.fromkeys(names, False)):
-        yield

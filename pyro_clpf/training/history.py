@@ -11,8 +11,8 @@ class History:
 
     Attributes:
         loss: The training loss of each step. A skipped step has the value that made it fail.
-        validation: Pairs of a step and the validation loss after it.
-        best_step: The step whose weights the model now has.
+        validation: Pairs of a step and the loss after it, on the validation set or on what `fit` held out.
+        best_step: The step whose weights the model now has. At 0, it has those that it started with.
         skipped: The number of steps skipped for a non-finite loss or gradient.
         seconds: The time spent training, over all resumed runs.
         stopped: `"max_steps"`, `"max_seconds"` or `"early"`.

@@ -63,3 +63,15 @@ def check_finite(result: Tensor, ids: Sequence[Any], what: str) -> Tensor:
             "there, and try float64 (clpf.double()) or a smaller max_step."
         )
     return result
+
+
+def robust_losses(clpf: CLPF, panel: Panel, context: Tensor | None, log_likelihood: Tensor) -> Tensor:
+    """Each series' negative log-likelihood, in which an absurdly unlikely series counts logarithmically.
+
+    Up to 10 nats for each standardised value nothing changes. Beyond that, one gross outlier would outweigh
+    all other data.
+    """
+    batch = clpf.prepare(panel, context)
+    offset, cap = -batch.log_slope.sum((1, 2)), 50 + 10 * batch.readings.observed.sum((1, 2))
+    loss = -log_likelihood - offset
+    return offset + torch.minimum(loss, cap) + cap * (loss / cap).clamp(min=1).log()

@@ -11,37 +11,26 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyro
 import torch
 from torch import Tensor
 
-from ..chunking import Load, in_chunks, series_context
+from ..admission import series_steps
+from ..chunking import series_context
 from ..clpf import CLPF
 from ..data.panel import Panel
-from ..preparation import channel_order
-from ..randomness import derive_seed, resolve_seed, seeded
+from ..randomness import GLOBAL_STATE, derive_seed, resolve_seed
 from . import checkpoint as checkpoints
+from .checkpoint import Start
 from .epochs import Epochs
 from .history import History
-from .importance import SeriesNoise, weighted_paths
+from .importance import SeriesNoise, robust_losses
+from .judge import Held, burden, hold_out, improves, losses, stalled
 from .objective import IWAE
 from .optimiser import Optimiser
 from .processes import Processes
 
-_REPORT_STEPS, _CHECKPOINT_SECONDS, _MAX_FAILURES, _VALIDATION_PARTICLES = 10, 30.0, 20, 12
-
-
-def robust_loss(clpf: CLPF, panel: Panel, log_likelihood: Tensor) -> Tensor:
-    """The summed negative log-likelihood, in which an absurdly unlikely series counts logarithmically.
-
-    Up to 10 nats for each standardised value nothing changes. Beyond that, one gross outlier would outweigh
-    all other data.
-    """
-    observed = np.add.reduceat(~np.isnan(panel.flat_values), panel.first_rows, dtype=float)
-    log_scale = np.log([channel.scale for channel in clpf.config.channels])
-    host = np.stack([observed[:, channel_order(clpf.config, panel)] @ log_scale, 50 + 10 * observed.sum(1)])
-    offset, cap = torch.from_numpy(host).to(log_likelihood.device, non_blocking=True)
-    loss = -log_likelihood - offset
-    return (offset + torch.minimum(loss, cap) + cap * (loss / cap).clamp(min=1).log()).sum()
+_REPORT_STEPS, _CHECKPOINT_SECONDS, _MAX_FAILURES = 10, 30.0, 20
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,54 +61,55 @@ class Run:
     """The state of `fit`."""
 
     def __init__(self, clpf: CLPF, plan: Plan) -> None:
-        train, validation, path, seed = plan.train, plan.validation, plan.checkpoint, plan.seed
-        batch_size, num_particles, rate = plan.batch_size, plan.num_particles, plan.learning_rate
         self.began = self.written = time.monotonic()
+        train, path = plan.train, plan.checkpoint
         source = train if callable(train) else lambda _: train
         first = source(0)
         steps = clpf.check(first)
-        self.clpf, self.validation, self.rate, self.path = clpf, validation, rate, path
-        self.context, self.validation_context, self.interval = (
-            series_context(clpf, plan.context, len(first)),
-            None,
-            100,
-        )
-        if validation is not None:
-            work = (clpf.check(validation) + 1).sum() / (steps.mean() + 1) / min(batch_size, len(first))
-            self.interval = _REPORT_STEPS * max(2, math.ceil(1.5 * work * 3 / num_particles))
-            self.validation_context = series_context(clpf, plan.validation_context, len(validation))
-        self.elbo = IWAE(num_particles, plates=["series"], max_plate_nesting=1)
+        self.clpf, self.rate, self.path = clpf, plan.learning_rate, path
+        self.context, self.held = series_context(clpf, plan.context, len(first)), None
+        if plan.validation is not None:
+            clpf.check(plan.validation)
+            self.held = Held(plan.validation, series_context(clpf, plan.validation_context, len(plan.validation)))
+        self.elbo = IWAE(plan.num_particles, plates=["series"], max_plate_nesting=1)
         self.processes, self.optimiser, self.history = Processes(clpf.like.device), Optimiser(clpf), History()
         for tensor in (*self.optimiser.state().values(), *clpf.state_dict().values()):
             self.processes.follow(tensor)
-        position = {"seed": self.processes.follow(resolve_seed(seed)), "epoch": 0, "index": 0}
+        position = {"seed": self.processes.follow(resolve_seed(plan.seed)), "epoch": 0, "index": 0}
         if path is not None or self.processes.size > 1:
-            settings = {
-                "batch_size": batch_size,
-                "num_particles": num_particles,
-                "learning_rate": rate,
-                "seed": seed,
-            }
-            self.identity = checkpoints.identity(
-                clpf, [first, validation], [self.context, self.validation_context], settings
-            )
-            differs = clpf.like.new_tensor(float(self.processes.follow(self.identity) != self.identity))
-            if self.processes.total(differs):
-                raise ValueError(
-                    "The processes differ in data, model or settings. Give each the same, and seed splits."
-                )
+            self.identity = self._identity(plan, first)
+        self.start: Start = Start(holds_out=self.held is None and burden(clpf) != 0)
         resumed = path is not None and self.processes.follow(Path(path).exists())
         if path is not None and resumed:
-            self.history, position = checkpoints.resume(path, self.identity, clpf, self.optimiser)
+            self.history, position, self.start = checkpoints.resume(path, self.identity, clpf, self.optimiser)
             self.began -= self.history.seconds
-        self.epochs = Epochs(clpf, source, batch_size, **position)
+        withheld = (
+            hold_out(first, self.context, derive_seed(position["seed"], "held")) if self.start.holds_out else None
+        )
+        self.held, self.interval = self.held or withheld, 100
+        if self.held is not None:
+            scored = (series_steps(clpf.config, self.held.panel) + 1).sum()
+            work = scored / (steps.mean() + 1) / min(plan.batch_size, len(first))
+            self.interval = _REPORT_STEPS * max(2, math.ceil(1.5 * work * 3 / plan.num_particles))
+        self.epochs = Epochs(clpf, source, plan.batch_size, withheld, **position)
         self.pending: list[Outcome] = []
         self.failures = 0
         if not resumed:
             self.save()  # an unwritable path fails now, not after the training
 
+    def _identity(self, plan: Plan, first: Panel) -> dict[str, Any]:
+        names = ("batch_size", "num_particles", "learning_rate", "seed")
+        settings = {name: np.asarray(getattr(plan, name)).tolist() for name in names}
+        contexts = [self.context, self.held and self.held.context]
+        identity = checkpoints.identity(self.clpf, [first, plan.validation], contexts, settings)
+        if self.processes.total(self.clpf.like.new_tensor(float(self.processes.follow(identity) != identity))):
+            raise ValueError("The processes differ in data, model or settings. Give each the same, and seed splits.")
+        return identity
+
     def train(self, max_steps: float, max_seconds: float, patience: int | None, bar: Any) -> None:
         history, slowest = self.history, 0.0
+        if self.held is not None and not history.steps and not history.validation:
+            self.validate()
         while history.stopped != "early":
             step = history.steps + len(self.pending)
             if self.processes.size == 1 or not self.pending:  # processes must agree on the time
@@ -136,8 +126,7 @@ class Run:
                 before = time.monotonic()
                 self.validate()
                 slowest = time.monotonic() - before  # the last validation has to fit into the budget too
-                waited = sum(at > history.best_step for at, _ in history.validation)
-                if patience and waited >= patience and history.best_step < 2 * history.steps / 3:
+                if patience and self.held and stalled(self.clpf, history.validation, self.held.num_values, patience):
                     history.stopped = "early"
                 self.save()
             elif time.monotonic() - self.written > _CHECKPOINT_SECONDS:
@@ -162,13 +151,9 @@ class Run:
                 else self.context[torch.from_numpy(share.copy()).to(like.device, non_blocking=True)].detach(),
             )
             try:
-                with (
-                    seeded(derive_seed(seed, self.processes.rank), like.device),
-                    SeriesNoise(batch.ids, seed),
-                    torch.enable_grad(),
-                ):
-                    own = self.elbo.terms(self.clpf.model, self.clpf.guide, batch, context)["series"]
-                    gradient = self.optimiser.gradient(robust_loss(self.clpf, batch, own))
+                with self.clpf.seeded(derive_seed(seed, self.processes.rank)), torch.enable_grad():
+                    own = self._bounds(batch, context, seed)
+                    gradient = self.optimiser.gradient(robust_losses(self.clpf, batch, context, own).sum())
             except FloatingPointError:  # an iterative flow failed
                 own = like.new_full((len(share),), math.nan)
             bounds[self.processes.rank :: self.processes.size], values = own.detach(), batch.num_values
@@ -177,6 +162,12 @@ class Run:
         loss = -bounds.sum() / count[0].clamp(min=1)
         taken = self.optimiser.step(loss, gradient, rate)
         self.pending.append(Outcome(loss, taken, [panel.ids[i] for i in joined], bounds.isfinite()))
+
+    def _bounds(self, batch: Panel, context: Tensor | None, seed: int) -> Tensor:
+        # Pyro's checks read tensors on the host, which makes a device wait. `fit` has checked its input.
+        unchecked = pyro.settings.context(validate_poutine=False, validate_infer=False)
+        with GLOBAL_STATE, unchecked, SeriesNoise(batch.ids, seed):
+            return self.elbo.terms(self.clpf.model, self.clpf.guide, batch, context)["series"]
 
     def report(self, bar: Any, done: float) -> None:
         """Read the results of the last few steps. This is the one place where the loop waits for the device."""
@@ -199,27 +190,22 @@ class Run:
         bar.set_postfix(shown, refresh=False)
         bar.update(int(100 * done) - bar.n)
 
-    @torch.no_grad()
     def validate(self) -> None:
         history, optimiser = self.history, self.optimiser
-        if self.validation is None:
+        if self.held is None:
             history.best_step = history.steps
             return
         optimiser.install(optimiser.average)
-        total = self.clpf.like.new_zeros((), dtype=torch.float64)
-        share = np.arange(len(self.validation))[self.processes.rank :: self.processes.size]
-        if len(share):
-            context = None if self.validation_context is None else self.validation_context[share]
-            panel, load = self.validation[share], Load(_VALIDATION_PARTICLES)
-            for _, part, own in in_chunks(self.clpf, panel, self.clpf.check(panel), context, load):
-                count = _VALIDATION_PARTICLES if self.clpf.process.dim else 1
-                try:  # the same noise every time, so that validations differ by the weights alone
-                    weights = weighted_paths(self.clpf, part, own, count, self.epochs.seed).log_weight
-                    total += robust_loss(self.clpf, part, weights.logsumexp(0) - math.log(count))
-                except FloatingPointError:
-                    total += math.inf
-        score = float(self.processes.total(total).nan_to_num(math.inf, math.inf)) / max(self.validation.num_values, 1)
-        if score <= min((earlier for _, earlier in history.validation), default=math.inf):
+        share = np.arange(len(self.held.panel))[self.processes.rank :: self.processes.size]
+        now = self.processes.total(losses(self.clpf, self.held, share, self.epochs.seed)).cpu().numpy()
+        score = float(np.nan_to_num(now.sum(), nan=math.inf, posinf=math.inf)) / max(self.held.num_values, 1)
+        if history.steps == 0:
+            self.start = self.start._replace(losses=now.tolist())
+        kept = dict(history.validation).get(history.best_step, math.inf)
+        start = self.start.losses
+        # Where the burden is on the start, its score is no bar.
+        lower = score <= kept or (history.best_step == 0 and burden(self.clpf) < 0)
+        if lower and (start is None or (math.isfinite(score) and improves(np.array(start), now, burden(self.clpf)))):
             history.best_step = history.steps
             optimiser.best.copy_(optimiser.average)
         history.validation.append((history.steps, score))
@@ -229,4 +215,4 @@ class Run:
         self.written = time.monotonic()
         if self.path is not None and self.processes.rank == 0:
             position = {"seed": self.epochs.seed, "epoch": self.epochs.epoch, "index": self.epochs.index}
-            checkpoints.write(self.path, self.identity, self.clpf, self.optimiser, self.history, position)
+            checkpoints.write(self.path, self.identity, self.clpf, self.optimiser, self.history, position, self.start)

@@ -17,7 +17,6 @@ from pyro.util import warn_if_nan
 from torch import Tensor
 
 from ..latent.distributions import PathDistribution
-from ..randomness import seeded
 from ..sizes import check_counts
 
 
@@ -89,7 +88,8 @@ class IWAE(RenyiELBO):
         if self.plates is not None and self.depth is not None:
             return self.plates, self.depth
         if self._probed is None or self._probed[0] != model:
-            with poutine.block(), seeded(0):
+            # The trial run may initialise lazy parameters, so it draws from the user's stream, as a step would.
+            with poutine.block(), torch.random.fork_rng(devices=[]):
                 proposed = poutine.trace(guide).get_trace(*args, **kwargs)
                 sites = _sites(poutine.trace(poutine.replay(model, trace=proposed)).get_trace(*args, **kwargs))
             depth = max((-f.dim for site in sites + _sites(proposed) for f in _frames(site)), default=0)
@@ -104,6 +104,11 @@ class IWAE(RenyiELBO):
         plates, depth = self._structure(model, guide, args, kwargs)
         particles = _Particles(self.num_particles, -depth - 1, plates)
         traces = get_importance_trace("flat", depth + 1, particles(model), particles(guide), args, kwargs)
+        known = {frame.name for site in _sites(traces[0]) for frame in _frames(site)}
+        if unknown := [name for name in plates if name not in known]:
+            raise ValueError(
+                f"plates names {unknown[0]!r}, but the model has no such plate. Choose among {sorted(known)}."
+            )
         groups: dict[str | None, list[tuple[Any, Tensor]]] = {}
         shared = []
         for sign, trace in zip((1, -1), traces, strict=True):

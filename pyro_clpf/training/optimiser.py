@@ -18,10 +18,13 @@ class Optimiser:
 
     def __init__(self, model: nn.Module) -> None:
         named = [(name, weight) for name, weight in model.named_parameters() if weight.requires_grad]
+        if not named:
+            raise ValueError("No weight of the model requires a gradient. Call clpf.requires_grad_() first.")
         self.parameters = [weight for _, weight in named]
         # Rates and scales may have to travel far, so they take larger steps than the networks' weights.
         boosts = [
-            1.0 if name.endswith(("weight", "bias")) or ".module." in name else _SCALAR_BOOST for name, _ in named
+            1.0 if name.endswith(("weight", "bias")) or ".module." in name or name.endswith("theta") else _SCALAR_BOOST
+            for name, _ in named
         ]
         self.boost = self.flatten([torch.full_like(w, b) for w, b in zip(self.parameters, boosts, strict=True)])
         self.weights = self.flatten(self.parameters)

@@ -51,7 +51,7 @@ def test_every_form_gives_the_same_panel(form):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("title\nid,t,a\n1,0,2\n\n1,1,<0.5\n", "Row 5 of column 'a' holds '<0.5'.*na_values"),
+        ("title\nid,t,a\n1,0,2\n\n1,1,~0.5\n", "Row 5 of column 'a' holds '~0.5'.*na_values"),
         ("id;t;a\n1;0;1.234\n1;1;2.500\n", "'1.234'.*decimal="),
         ('id,t,a\n1,0,"1,234"\n', "'1,234'.*decimal="),
         ("id;t;a\n1;0;1,5\n1;1;2,5\n1;2;2.5\n", "Row 4 of column 'a' holds '2.5'"),

@@ -4,9 +4,8 @@ import torch
 import torchsde
 from torch.distributions import Normal
 
-from pyro_clpf import Panel
-from pyro_clpf.latent import distributions
-from tests.helpers import ragged, small
+from pyro_clpf import Panel, kernels
+from tests.helpers import needs_kernels, ragged, small
 
 VARIANTS = [{}, {"posterior_drift": "correction"}, {"diffusion": "neural"}, {"posterior": "global"}]
 
@@ -102,7 +101,8 @@ def test_log_prob_of_an_earlier_or_edited_draw():
 
 @pytest.mark.parametrize("drift", ["separate", "correction"])
 @pytest.mark.parametrize(("channels", "context_dim"), [(2, 0), (9, 2)])
-def test_fused_draw_has_the_values_and_gradients_of_the_plain_one(drift, channels, context_dim, monkeypatch):
+@needs_kernels
+def test_compiled_draw_has_the_values_and_gradients_of_the_plain_one(drift, channels, context_dim, kernel_calls):
     panel = ragged(channels=channels, covariates={"age": [1, 2, 3, 4, 5]})
     clpf = small(panel, 0.2, posterior_drift=drift, context_dim=context_dim, start=0, periods=3.0)
     context = torch.randn(3, 5, 2, dtype=torch.float64, requires_grad=True) if context_dim else None
@@ -116,7 +116,7 @@ def test_fused_draw_has_the_values_and_gradients_of_the_plain_one(drift, channel
         loss = (posterior.log_prob(path) - clpf.prior(panel, context).log_prob(path)).sum() + path.sin().sum()
         return path, torch.autograd.grad(loss, inputs)
 
-    assert distributions.can_fuse(clpf.process, clpf.encoder)
-    fused = run()
-    monkeypatch.setattr(distributions, "can_fuse", lambda *_: False)
-    torch.testing.assert_close(fused, run(), rtol=1e-8, atol=1e-8)
+    compiled = run()
+    assert "guide_backward" in kernel_calls
+    with kernels.disabled():
+        torch.testing.assert_close(compiled, run(), rtol=1e-8, atol=1e-8)

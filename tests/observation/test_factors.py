@@ -9,6 +9,7 @@ import pyro_clpf
 from pyro_clpf import Filter, Panel
 from pyro_clpf.observation import kalman
 from pyro_clpf.observation.factors import FactorBase
+from pyro_clpf.observation.units import Readings
 from tests.helpers import Shift, assert_gaussian, shaken, small
 
 NAN = np.nan
@@ -51,13 +52,14 @@ def test_filter_sampler_and_smoother_match_the_dense_gaussian_process(level):
     ticks, values = 2 * torch.rand(5, 5, dtype=torch.float64), torch.tensor(VALUES)
     covariance, centred = covariance_of(base, ticks.cumsum(0).numpy()), (values - base.mean).numpy().ravel()[SEEN]
     measured = (covariance + np.diag(base.noise_variance().repeat(5)))[np.ix_(SEEN, SEEN)]
-    given = values.nan_to_num(), ~values.isnan()
+    given = Readings(values.nan_to_num(), ~values.isnan())
     expected = stats.multivariate_normal(cov=measured).logpdf(centred)
-    assert kalman.log_likelihood(base, ticks, *given).sum().item() == pytest.approx(expected, rel=1e-9)
+    assert kalman.log_likelihood(base, ticks, given).item() == pytest.approx(expected, rel=1e-9)
     ticks = ticks.expand(20_000, -1, -1)
-    assert_gaussian(kalman.simulate(base, ticks)[1], np.zeros(15), covariance)
+    assert_gaussian(kalman.simulate(base, ticks).values - base.mean, np.zeros(15), covariance)
     gain = covariance[:, SEEN] @ np.linalg.inv(measured)
-    assert_gaussian(kalman.smooth_draw(base, ticks, *given)[1], gain @ centred, covariance - gain @ covariance[SEEN])
+    draws = kalman.smooth_draw(base, ticks, given).values - base.mean
+    assert_gaussian(draws, gain @ centred, covariance - gain @ covariance[SEEN])
 
 
 def test_gradients_match_finite_differences():
@@ -66,7 +68,7 @@ def test_gradients_match_finite_differences():
     observed = torch.rand(3, 5, 3) < 0.6
 
     def totals(*_):  # gradcheck moves the weights in place
-        return kalman.log_likelihood(base, ticks, values, observed).sum((-2, -1))
+        return kalman.log_likelihood(base, ticks, Readings(values, observed))
 
     assert torch.autograd.gradcheck(totals, (ticks, values, *base.parameters()), fast_mode=True)
 
@@ -114,15 +116,17 @@ def test_float32_copes_with_a_nearly_constant_channel():
     base.log_noise[0] = base.log_volatility[0] = -12.0
     base.unit[0] = 0.0
     ticks, values, observed = torch.ones(200, 5), torch.full((200, 3), 0.7), torch.ones(200, 3, dtype=torch.bool)
-    single = kalman.log_likelihood(base, ticks, values, observed).sum().item()
-    assert single == pytest.approx(kalman.log_likelihood(base.double(), ticks, values, observed).sum().item(), abs=1.0)
+    single = kalman.log_likelihood(base, ticks, Readings(values, observed)).item()
+    assert single == pytest.approx(
+        kalman.log_likelihood(base.double(), ticks, Readings(values, observed)).item(), abs=1.0
+    )
 
 
 def test_one_channel_informs_another_without_the_factors():
     base = FactorBase(2, False, True, 1).requires_grad_(False)
     base.weight.zero_()[1, 0] = 5.0
     ticks, values = torch.ones(4000, 1, 3), torch.tensor([[3.0, 0.0]])
-    draws = kalman.smooth_draw(base, ticks, values, torch.tensor([[True, False]]))[1][:, 0, 1]
+    draws = kalman.smooth_draw(base, ticks, Readings(values, torch.tensor([[True, False]]))).values[:, 0, 1]
     # Channel 0 is a state of variance 1 plus noise, and channel 1 loads on it with 5 * 0.3.
     expected = 1.5 * 3.0 / (1 + np.exp(-3.0))
     assert draws.mean().item() == pytest.approx(expected, abs=4 * draws.std().item() / 4000**0.5)

@@ -48,8 +48,11 @@ def test_units_of_time_and_value():
     in_seconds = fresh_score(frame.assign(time=1.7e9 + 86400 * frame.time), periods=7 * 86400)
     torch.testing.assert_close(in_seconds, expected, atol=1e-3, rtol=0)
     jacobian = torch.tensor(frame.groupby("id").x0.count().to_numpy() * np.log(1e-4))
-    rescaled = fresh_score(frame.assign(x0=1e-4 * frame.x0 + 59.9, x1=frame.x1 - 1e8), periods=7)
+    rescaled = fresh_score(frame.assign(x0=1e-4 * frame.x0), periods=7)
     torch.testing.assert_close(rescaled, expected - jacobian, atol=1e-3, rtol=0)
+    # Zero has a meaning for a positive channel, so only real ones may be shifted.
+    shifted = fresh_score(frame.assign(x0=1e-4 * frame.x0 + 59.9, x1=frame.x1 - 1e8), periods=7, kinds="real")
+    torch.testing.assert_close(shifted, fresh_score(frame, periods=7, kinds="real") - jacobian, atol=1e-3, rtol=0)
 
 
 def test_channels_are_matched_by_name():

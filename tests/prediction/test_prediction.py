@@ -103,6 +103,7 @@ def test_more_query_times_change_nothing_at_the_others(base):
 
 @pytest.mark.parametrize("options", [{}, {"posterior": "global"}, {"start": 0}, {"anchored": True}, {"factors": 1}])
 @pytest.mark.parametrize("row", [0, 2])
+@pytest.mark.filterwarnings("ignore::pyro_clpf.LowESSWarning")
 def test_predict_next_does_not_see_the_future(options, row):
     clpf, changed = small(PANEL, 0.1, **options), PANEL[0].values.clone()
     changed[:, row:] = 1.7

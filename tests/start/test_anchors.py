@@ -51,7 +51,7 @@ def test_the_bridge_is_the_exact_posterior_of_brownian_motion():
     for weight in (clpf.encoder.net.output.weight, clpf.encoder.net.shortcut.weight):
         weight.zero_()
     clpf.encoder.log_precision.fill_(1.0)
-    posterior, target = clpf.posterior(panel), clpf.prepare(panel).values[0, 1, 0].item()
+    posterior, target = clpf.posterior(panel), clpf.prepare(panel).readings.values[0, 1, 0].item()
     path = posterior.rsample((5,))
     first, clock = path[:, 0, 0], torch.arange(1, 4).double() / 3
     covariance = (2 * clpf.process.diffusion.log_scale).exp() * torch.minimum(clock, clock[:, None])

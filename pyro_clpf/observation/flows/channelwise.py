@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from ...networks import MLP, soft_clamp
+from ...networks import MLP, constant, soft_clamp
 from .flow import Flow
 
 
@@ -50,6 +50,7 @@ class _ConditionedFlow(Flow):
     def __init__(self, channels: int, features: int, hidden: Sequence[int], layers: int) -> None:
         super().__init__()
         self.layers = layers
+        self.bent: list[bool] | None = None
         self.net = MLP(features, hidden, (2 + 3 * layers) * channels, gain=0.1, shortcut=True)
 
     def _first(self, values: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
@@ -62,6 +63,7 @@ class _ConditionedFlow(Flow):
     def _conditioned(self, features: Tensor) -> tuple[tuple[Tensor, ...], ...]:
         outputs = self.net(features).unflatten(-1, (2 + 3 * self.layers, -1)).movedim(-2, 0).contiguous()
         shifts, log_scales, angles = outputs.split([self.layers + 1, self.layers + 1, self.layers])
+        angles = angles if self.bent is None else angles * constant(self.bent, angles)
         return shifts.unbind(), soft_clamp(log_scales, 7.0).unbind(), soft_clamp(angles, 2.0).unbind()
 
     def to_base(self, values: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
@@ -85,22 +87,31 @@ class _ConditionedFlow(Flow):
 
 
 class ChannelwiseFlow(_ConditionedFlow):
-    """Begins with two learned warps. They run in float64 and ignore the latent state, so particles share them."""
+    """Begins with two learned warps. They run in float64 and ignore the latent state, so particles share them.
 
-    def __init__(self, channels: int, features: int, hidden: Sequence[int], layers: int) -> None:
+    Channels that are `affine` get neither warps nor tilts. Where the base was fitted on a scale of its own,
+    `fixed` says so: the warps then stay as they start, since a change would bend that base's extrapolation.
+    """
+
+    def __init__(
+        self, channels: int, features: int, hidden: Sequence[int], layers: int, affine: Sequence[bool], fixed: bool
+    ) -> None:
         super().__init__(channels, features, hidden, layers)
-        self.skew, self.log_curvature, self.power = (nn.Parameter(torch.zeros(2, channels)) for _ in range(3))
-        self.log_spread = nn.Parameter(torch.zeros(channels))
+        self.bent = [not own for own in affine] if any(affine) else None
+        self.skew, self.log_curvature, self.power = (
+            nn.Parameter(torch.zeros(2, channels), not fixed) for _ in range(3)
+        )
+        self.log_spread = nn.Parameter(torch.zeros(channels), not fixed)
         with torch.no_grad():
             self.power[0] = -4.0
 
     def _warps(self) -> list[tuple[Tensor, Tensor, Tensor]]:
         # The first warp may compress tails to a logarithm. The second is mild, so the pair cannot overflow.
         skew, log_curvature, power = self.skew.double(), self.log_curvature.double(), self.power.double()
-        return [
-            (skew[0], log_curvature[0], power[0].sigmoid()),
-            (skew[1], log_curvature[1], 1.5 ** power[1].tanh()),
-        ]
+        power = torch.stack([power[0].sigmoid(), 1.5 ** power[1].tanh()])
+        if self.bent is not None:
+            skew, power = skew * constant(self.bent, skew), power ** constant(self.bent, skew)
+        return list(zip(skew, log_curvature, power, strict=True))
 
     def _first(self, values: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
         first, second = self._warps()

@@ -5,6 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
+from ...networks import broadcast
+from ...user_modules import own_parameters
+
 
 class Flow(nn.Module):
     """An invertible map of each row `[..., D]`, conditioned on `features` `[..., F]`.
@@ -26,7 +29,7 @@ class Flow(nn.Module):
 
 def align(values: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
     """Both with the same leading shape, in the dtype of `features`."""
-    shape = torch.broadcast_shapes(values.shape[:-1], features.shape[:-1])
+    shape = broadcast(values.shape[:-1], features.shape[:-1])
     return values.to(features.dtype).expand(*shape, -1), features.expand(*shape, -1)
 
 
@@ -43,20 +46,24 @@ class UserFlow(Flow):
         self.module = module
         like = next(module.parameters(), torch.zeros(()))
         try:
-            self.mixes = module(like.new_zeros(1, num_features)).domain.event_dim > 0
+            self.mixes = self._transform(like.new_zeros(1, num_features)).domain.event_dim > 0
         except (AttributeError, RuntimeError, TypeError) as error:
             raise ValueError(
                 f"flow must take features [..., {num_features}] and return a torch.distributions.Transform "
                 f"from data to base, but: {error}. Pass flow=lambda channels, features: ... to get the sizes."
             ) from error
 
+    def _transform(self, features: Tensor) -> torch.distributions.Transform:
+        with own_parameters(self.module):
+            return self.module(features)
+
     def to_base(self, values: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
         values, features = align(values, features)
-        transform = self.module(features)
+        transform = self._transform(features)
         image = transform(values)
         log_slope = transform.log_abs_det_jacobian(values, image)
         return image, share(log_slope, image) if self.mixes else log_slope.expand_as(image)
 
     def from_base(self, values: Tensor, features: Tensor) -> Tensor:
         values, features = align(values, features)
-        return self.module(features).inv(values)
+        return self._transform(features).inv(values)

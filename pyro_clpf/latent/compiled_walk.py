@@ -1,0 +1,65 @@
+"""Hands the piecewise guide's walk to its kernel. `DriftEncoder.walk` is the plain version."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import kernels
+from ..kernels.guide import Layout, Walk
+from ..networks import MLP, STATE_BOUND, feature_major
+from .batch import Batch
+from .encoders import PiecewiseEncoder
+from .sde import NeuralDrift
+
+
+def _weights(process: Any, encoder: Any) -> list[list[Tensor]] | None:
+    """Of the GRU, the guide's drift and the prior's, if the walk consists of the built-in networks alone."""
+    if type(encoder) is not PiecewiseEncoder or process.diffusion is None or process.diffusion.net is not None:
+        return None
+    if getattr(process.drift, "jumps", False) or (encoder.correction and type(process.drift) is not NeuralDrift):
+        return None
+    gru, nets = encoder.gru, [encoder.net, *[getattr(process.drift, "net", None)] * encoder.correction]
+    if type(gru) is not torch.nn.GRUCell or not all(type(net) is MLP for net in nets):
+        return None
+    return [[gru.weight_ih, gru.weight_hh, gru.bias_ih, gru.bias_hh], *(net.weights() for net in nets)]
+
+
+def compiled_walk(
+    process: Any, encoder: Any, first: Tensor, phi: Tensor, batch: Batch, noise: Tensor
+) -> list[Tensor] | None:
+    """States `[..., B, L + 1, M]` and drifts from `noise` `[..., B, L, M]`, or None if the kernel does not serve."""
+    groups = _weights(process, encoder)
+    weights = [weight for group in groups or () for weight in group]
+    if groups is None or not kernels.serves(noise, first, phi, *weights):
+        return None
+    shape, inputs, diffusion = noise.shape[:-2], encoder.step_inputs(batch), process.diffusion.log_scale.exp()
+    inputs = inputs if inputs.dim() == 3 else inputs.expand(*shape, -1, -1).flatten(0, -3)
+    starts = [start.expand(*shape, -1).flatten(0, -2) for start in (first, phi)]
+    roots = batch.steps.sqrt().unsqueeze(-1)
+
+    def plain(first: Tensor, phi: Tensor, inputs: Tensor, shocks: Tensor, *_: Tensor) -> list[Tensor]:
+        if any(not weight.is_leaf for weight in weights):
+            raise NotImplementedError("Second derivatives need weights that are leaves, or `kernels.disabled()`.")
+        first, phi, shocks = (part.unflatten(0, shape) for part in (first, phi, shocks))
+        inputs = inputs if len(inputs) == shape[-1] else inputs.unflatten(0, shape)
+        # The walk multiplies by the diffusion again, which the shocks already hold.
+        noise = shocks / (process.diffusion.log_scale.exp() * roots.clamp(min=1e-30))
+        states, drifts, _ = encoder.walk(process, batch, first, phi, inputs, noise)  # type: ignore[assignment]
+        return [states.flatten(0, -3), (drifts * (roots > 0)).flatten(0, -3)]
+
+    if encoder.correction:
+        plain = _first_derivatives_only
+    layout = Layout(batch.steps, batch.fresh.to(noise.dtype), STATE_BOUND, len(groups[1]), plain)
+    shocks = (diffusion * (roots * noise)).flatten(0, -3)
+    outputs = Walk.apply(layout, *starts, inputs, shocks, diffusion, *weights)
+    return [feature_major(output.unflatten(0, shape)) for output in outputs]
+
+
+def _first_derivatives_only(first: Tensor, phi: Tensor, inputs: Tensor, shocks: Tensor, *_: Tensor) -> list[Tensor]:
+    raise NotImplementedError(
+        "With posterior_drift='correction', the compiled guide has no second derivatives. Draw the path inside "
+        "`with pyro_clpf.kernels.disabled():`."
+    )

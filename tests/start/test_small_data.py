@@ -1,0 +1,147 @@
+"""What the defaults must get right on little data."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import pyro_clpf
+from pyro_clpf import CLPF, Panel, datasets, log_likelihood
+from tests.helpers import fitted, forecast, regular, toy
+
+pytestmark = pytest.mark.slow
+
+
+def nll(clpf, panel):
+    return -log_likelihood(clpf, panel, seed=0).sum().item() / panel.num_observations
+
+
+def covered(draws, truth):
+    low, high = np.quantile(draws, [0.05, 0.95], 0)
+    return ((low <= truth) & (truth <= high)).mean()
+
+
+def test_intervals_cover_data_from_a_mixed_model_of_ten_series():
+    """Over 12 fits, the mean coverage has a standard error of about 0.013."""
+    rng, times, shares = np.random.default_rng(0), np.arange(8.0), []
+    for _ in range(12):
+        values = rng.normal(0, 2, (50, 1)) + rng.normal(0.5, 0.3, (50, 1)) * times + rng.normal(size=(50, 8))
+        draws = forecast(fitted(regular(values[:10])), regular(values[10:, :4]), times[4:], 200)
+        shares.append(covered(draws, values[10:, 4:]))
+    assert 0.85 <= np.mean(shares) <= 0.95
+
+
+def test_a_straight_line_goes_on():
+    values = 100 + 2 * np.arange(80.0) + np.random.default_rng(0).normal(0, 3, 80)
+    panel = regular(values[None, :60])
+    draws = forecast(fitted(panel), panel, np.arange(60.0, 80))[:, 0]
+    assert abs(np.median(draws[:, -1]) - 258) < 8 and covered(draws, values[60:]) >= 0.75
+
+
+def test_a_random_walk_gets_bands_that_widen():
+    panel = regular(np.random.default_rng(1).normal(size=(1, 60)).cumsum(1))
+    near, far = forecast(fitted(panel), panel, [60.0, 84.0])[:, 0].std(0)
+    assert 0.7 < near < 1.4 and 2.5 < far < 9  # the truth is 1 and 5
+
+
+def test_three_series_are_not_memorised():
+    train, test = toy(3, seed=1), toy(100, seed=3)
+    assert nll(fitted(train), test) < nll(CLPF.from_data(train, seed=0), test) + 0.1
+
+
+@pytest.mark.parametrize("validation", [None, toy(3, seed=2)])
+def test_a_second_fit_on_a_few_series_does_no_harm(validation):
+    clpf, test = fitted(toy(200), 40), toy(100, seed=3)
+    before = nll(clpf, test)
+    pyro_clpf.fit(clpf, toy(3, seed=1), validation, seed=0, progress=False)
+    assert nll(clpf, test) < before + 0.05
+
+
+def test_plain_svi_does_not_memorise_either():
+    import pyro
+
+    train, test = toy(5, seed=1), toy(100, seed=3)
+    clpf = CLPF.from_data(train, seed=0)
+    before, svi = (
+        nll(clpf, test),
+        pyro.infer.SVI(clpf.model, clpf.guide, pyro.optim.Adam({"lr": 0.01}), pyro_clpf.IWAE()),
+    )
+    for _ in range(200):
+        svi.step(train)
+    assert nll(clpf, test) < before + 0.15
+
+
+def test_networks_earn_their_place_where_the_base_is_wrong():
+    """Two channels that are nearly the same, which a base of independent channels cannot know."""
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(100, 10, 1)).cumsum(1) + rng.normal(0, 0.1, (100, 10, 2))
+    train, test = Panel(np.arange(10.0), values[:60]), Panel(np.arange(10.0), values[60:])
+    clpf = fitted(train)
+    assert clpf.summary().networks.all() and nll(clpf, test) < nll(CLPF.from_data(train), test) - 0.2
+
+
+def test_growth_goes_on_far_past_the_training_span():
+    clpf = fitted(datasets.GBM(span=10.0).sample(200, seed=0))
+    draws = pyro_clpf.sample(clpf, [0.3, 30.0], num_samples=2000, seed=0)
+    assert 6 < draws.values[:, 0, 1, 0].median() < 20 and draws.values.min() > 0  # the truth is 11
+
+
+def test_parameter_uncertainty_fades_as_the_data_grow_and_is_saved(tmp_path):
+    def spread(series):
+        clpf = CLPF.from_data(regular(np.random.default_rng(0).normal(size=(series, 4))), seed=0)
+        pyro_clpf.save(clpf, tmp_path / "model")
+        loaded, new = pyro_clpf.load(tmp_path / "model"), regular(np.zeros((1, 1)))
+        np.testing.assert_array_equal(forecast(loaded, new, [3.0]), forecast(clpf, new, [3.0]))
+        return loaded.decoder.base.coefficient_draws[:, 1].std().item()
+
+    assert spread(200) < spread(3) / 3
+
+
+def test_a_series_on_a_new_scale_is_flagged():
+    with pytest.warns(UserWarning, match="Channel 'x' is 10000 in series 0 at time 0, far outside"):
+        forecast(CLPF.from_data(toy(), seed=0), regular(np.full((1, 3), 1e4)), [4.0])
+
+
+def test_tracks_far_apart_that_move_little():
+    rng = np.random.default_rng(0)
+    moves = pd.DataFrame(rng.standard_t(4, (100, 40))).ewm(alpha=0.2).mean().to_numpy().T[:, 20:]
+    values = rng.normal(50, 1, (40, 1)) + moves * 10 ** rng.uniform(-3.3, -2.3, (40, 1))
+    draws = pyro_clpf.predict_next(fitted(regular(values[:30])), regular(values[30:]), seed=0)
+    draws, truth = draws.values[:, :, 10:, 0].numpy(), values[30:, 10:]
+    assert np.abs(np.median(draws, 0) - truth).mean() < 1.05 * np.abs(np.diff(values[30:, 9:])).mean()
+    assert 0.85 < covered(draws, truth) < 0.95
+
+
+def test_a_tiny_constant_keeps_its_scale():
+    panel = regular(np.full((6, 20), 2e-5))
+    assert np.quantile(np.abs(forecast(fitted(panel), panel, [21.0]) - 2e-5), 0.9) < 2e-6
+
+
+def dated(times, values):
+    return Panel.from_frame(pd.DataFrame({"t": times, "y": values}), id=None, time="t", values=["y"])
+
+
+@pytest.mark.parametrize("period", ["1Y", "12M", pd.DateOffset(years=1)], ids=str)
+def test_calendar_periods(period):
+    months = pd.date_range("2010-01-01", periods=108, freq="MS")
+    values = 50 + 10 * np.sin(2 * np.pi * months.month.to_numpy() / 12) + np.random.default_rng(0).normal(size=108)
+    panel = dated(months[:96], values[:96])
+    medians = np.median(forecast(CLPF.from_data(panel, periods=[period]), panel, months[96:])[:, 0], 0)
+    assert np.abs(medians - values[96:]).mean() < 1.5  # the noise alone gives 0.8
+
+
+def test_a_daily_rhythm_follows_the_local_clock():
+    hours = pd.date_range("2024-03-21", "2024-04-02", freq="h", tz="Europe/Berlin")
+    noise = np.random.default_rng(0).normal(0, 0.3, len(hours))
+    values = 20 + 10 * np.sin(2 * np.pi * hours.hour.to_numpy() / 24) + noise
+    panel = dated(hours[:-48], values[:-48])
+    medians = np.median(forecast(CLPF.from_data(panel, periods=["1D"]), panel, hours[-24:])[:, 0], 0)
+    assert np.abs(medians - values[-24:]).mean() < 0.6  # the noise alone gives 0.24
+
+
+def test_the_summary_is_in_the_users_units():
+    rng, times = np.random.default_rng(0), np.arange(11.0)
+    values = rng.normal(0, 30, (80, 1)) + 4 * times + rng.normal(0, 5, (80, 11))
+    row = CLPF.from_data(regular(values)).summary().loc["x"]
+    assert (row.kind, row.base, row.span) == ("real", "trend", 10)
+    torch.testing.assert_close([row.noise, row.change, row.between_series], [5.0, 40.0, 30.0], rtol=0.2, atol=0)
