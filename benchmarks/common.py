@@ -37,6 +37,35 @@ def record(table: str, key: str, measure: Callable[[], dict[str, Any]], again: b
     print(key, read_results(table)[key], flush=True)
 
 
+def cached(name: str, compute: Callable[[], Any]) -> Any:
+    """A yardstick's figures, which no change to the library moves, kept in `output/`."""
+    path = Path("output/yardsticks") / f"{name}.json"
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps(compute()))
+    return json.loads(path.read_text())
+
+
+def default_model(panel: Panel, **options: Any) -> pyro_clpf.CLPF:
+    """`from_data` and `fit` as a user would call them, without a validation set."""
+    clpf = pyro_clpf.CLPF.from_data(panel, seed=0, **options)
+    pyro_clpf.fit(clpf, panel, seed=0, progress=False)
+    return clpf
+
+
+def array_crps(draws: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """The mean CRPS over the first axis of `truth`, of draws from any model."""
+    ranks = 2 * np.arange(1, len(draws) + 1) - len(draws) - 1
+    spread = np.tensordot(ranks, np.sort(draws, 0), 1) / (len(draws) * (len(draws) - 1))
+    return np.nanmean(np.abs(draws - truth).mean(0) - spread, 0)
+
+
+def array_coverage(draws: np.ndarray, truth: np.ndarray) -> float:
+    """Of central 90% intervals, for draws from any model."""
+    low, high = np.quantile(draws, [0.05, 0.95], 0)
+    return float(((low <= truth) & (truth <= high))[~np.isnan(truth)].mean())
+
+
 def ratio(totals: Any, counts: Any) -> list[float]:
     """A sum over series divided by a count over series, and its standard error."""
     totals, counts = np.asarray(totals, float), np.asarray(counts, float)

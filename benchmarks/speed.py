@@ -1,12 +1,13 @@
 """Time and memory, as ratios of medians from interleaved runs on one thread.
 
-python -m benchmarks.speed [step growth scoring uneven filter reading]
+python -m benchmarks.speed [step channels growth scoring uneven filter reading]
 """
 
 from __future__ import annotations
 
 import argparse
 import functools
+import importlib.util
 import math
 import multiprocessing
 import resource
@@ -28,6 +29,7 @@ from torch import nn
 import pyro_clpf
 from pyro_clpf import CLPF, Panel, datasets
 
+from . import jax_peer
 from .common import record
 
 
@@ -70,22 +72,30 @@ class BareSDE(nn.Module):
         (states.sum() + ratio.sum()).backward()
 
 
-def gbm(series: int, longer: int = 1) -> tuple[CLPF, Panel]:
+def gbm(series: int, longer: int = 1, **options: object) -> tuple[CLPF, Panel]:
     """The default model at the paper's size, and data whose gaps are the paper's."""
     panel = datasets.GBM(drift=0.1 / longer, volatility=0.2 / longer**0.5, span=30.0 * longer).sample(series, seed=0)
     sizes = {"latent_dim": 2, "hidden_dim": 32, "encoder_dim": 16}
-    return CLPF.from_data(panel, max_step=0.25, periods=2 * math.pi, start=0, seed=0, **sizes), panel
+    return CLPF.from_data(panel, max_step=0.25, periods=2 * math.pi, start=0, seed=0, **sizes, **options), panel
 
 
-def stepper(series: int = 100, longer: int = 1) -> Callable[[], object]:
-    clpf, panel = gbm(series, longer)
+def svi_step(clpf: CLPF, panel: Panel) -> Callable[[], object]:
     elbo = RenyiELBO(num_particles=3, vectorize_particles=True, max_plate_nesting=1)
     svi = SVI(clpf.model, clpf.guide, pyro.optim.ClippedAdam({"lr": 1e-3}), elbo)
     return lambda: svi.step(panel[:])  # a new batch each time, so its grid is part of the step
 
 
+def stepper(series: int = 100, longer: int = 1, **options: object) -> Callable[[], object]:
+    return svi_step(*gbm(series, longer, **options))
+
+
+def default_step(panel: Panel) -> Callable[[], object]:
+    return svi_step(CLPF.from_data(panel, seed=0), panel)
+
+
 def scorer(series: int, forecast: bool) -> Callable[[], object]:
     clpf, panel = gbm(series)
+    svi_step(clpf, panel)()  # before any training the networks have no effect, and are skipped
     if forecast:
         return lambda: pyro_clpf.predict(clpf, panel, [31.0, 32.0], num_samples=50, seed=0)
     return lambda: pyro_clpf.log_likelihood(clpf, panel, seed=0)
@@ -108,8 +118,30 @@ def memory(make: Callable[[], Callable[[], object]]) -> float:
 
 
 def step() -> dict:
-    ours, baseline = medians(stepper(), BareSDE().solve, repeats=30)
-    return {"seconds": ours, "baseline_seconds": baseline, "time": ours / baseline}
+    """Over the baseline, except that two threads are over one."""
+    paper, long = stepper(), datasets.GBM(drift=0.001, volatility=0.02, span=1000.0).sample(1, seed=0)
+
+    def on_two_threads() -> None:
+        torch.set_num_threads(2)
+        paper()
+        torch.set_num_threads(1)
+
+    runs = {"time": paper, "reverting": stepper(trend=False), "long": default_step(long), "threads": on_two_threads}
+    runs |= {"jax": jax_peer.solver()} if importlib.util.find_spec("jax") else {}
+    baseline, *others = medians(BareSDE().solve, *runs.values(), repeats=30)
+    row = {name: own / baseline for name, own in zip(runs, others, strict=True)}
+    return {**row, "threads": row["threads"] / row["time"], "baseline_seconds": baseline}
+
+
+def channels() -> dict:
+    """Default steps on 64 series of 40 rows and 3 channels, over the one with real values and no inputs."""
+    rng, times = np.random.default_rng(0), np.arange(40.0)
+    values = rng.normal(size=(64, 1, 3)) + rng.normal(size=(64, 40, 3))
+    whole = [rng.poisson(np.exp(values[..., 0])), values[..., 1] > 0, np.digitize(values[..., 2], [-1, 0, 1])]
+    inputs = {name: rng.normal(size=(64, 40)) for name in "uvw"}
+    panels = Panel(times, values), Panel(times, np.stack(whole, -1).astype(float)), Panel(times, values, inputs=inputs)
+    real, discrete, driven = medians(*map(default_step, panels), repeats=30)
+    return {"discrete": discrete / real, "inputs": driven / real}
 
 
 def growth() -> dict:
@@ -184,7 +216,7 @@ def reading() -> dict:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (step, growth, scoring, uneven, filter, reading)}
+    parts = {part.__name__: part for part in (step, channels, growth, scoring, uneven, filter, reading)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     torch.set_num_threads(1)

@@ -1,0 +1,80 @@
+"""Times of whole calls with the defaults, over those of an earlier commit.
+
+python -m benchmarks.release [scoring fitting] [--commit COMMIT]
+"""
+
+from __future__ import annotations
+
+import argparse
+import itertools
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import pyro_clpf
+
+from . import panels, readers
+from .common import default_model, record
+from .speed import medians
+
+ROOT = Path(__file__).parents[1]
+
+
+def scoring() -> dict:
+    data, validation, test = readers.pbc()
+    clpf = pyro_clpf.CLPF.from_data(data, seed=0)
+    pyro_clpf.fit(clpf, data, validation, seed=0, progress=False)
+    calls = {
+        "log_likelihood": lambda: pyro_clpf.log_likelihood(clpf, test, seed=0),
+        "forecast": lambda: pyro_clpf.predict(clpf, test, test.times[:, -1:] + torch.arange(1, 11) * 100, seed=0),
+        "interpolation": lambda: pyro_clpf.predict(clpf, test, np.linspace(0, 4000, 20), seed=0),
+    }
+    return dict(zip(calls, medians(*calls.values(), repeats=2), strict=True))
+
+
+def fitting() -> dict:
+    seconds = []
+    for source, task in itertools.product(panels.PANELS.values(), ("new", "future")):
+        rows = panels.divide(panels.load(*source), task, 0)[0]
+        panel, began = pyro_clpf.Panel.from_frame(rows, id="id", time="time", values=source[-1]), time.process_time()
+        default_model(panel)
+        seconds.append(time.process_time() - began)
+    return {"fit": statistics.mean(seconds)}
+
+
+def compared(part: str, commit: str) -> dict:
+    """For each call: its seconds now, and at the commit. The two versions run one after the other."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", commit, "pyro_clpf"], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        command = [sys.executable, "-m", "benchmarks.release", part, "--alone"]
+        now, then = (
+            json.loads(subprocess.check_output(command, cwd=place, env={**os.environ, "PYTHONPATH": str(ROOT)}))
+            for place in (ROOT, folder)
+        )
+    return {name: [now[name], then[name]] for name in now}
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (scoring, fitting)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    parser.add_argument("--commit", default="ddaa632", help="default: the last version without kernels")
+    parser.add_argument("--alone", action="store_true", help="print the seconds of the version in this folder")
+    asked = parser.parse_args()
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore")
+    for name in asked.parts:
+        if asked.alone:
+            print(json.dumps(parts[name]()))
+        else:
+            record("speed", f"release/{name}", lambda name=name: compared(name, asked.commit), again=True)
