@@ -2,7 +2,12 @@ site_name: pyro_clpf
 theme: readthedocs
 nav:
   - index.md
+  - tutorial.md
+  - coming-from.md
   - data.md
+  - kinds.md
+  - inputs.md
+  - defaults.md
   - fitting.md
   - settings.md
   - prediction.md
@@ -12,6 +17,7 @@ nav:
   - benchmarks.md
   - api.md
   - architecture.md
+  - changelog.md
 plugins:
   - search
   - mkdocstrings:
