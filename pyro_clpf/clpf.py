@@ -25,7 +25,7 @@ from .observation.structural import StructuralBase
 from .observation.units import Units
 from .presets import preset_options
 from .randomness import OwnInitialisation, globally_seeded, seeded
-from .registration import Registration, muted
+from .registration import Registration, muted, series_plate
 from .start import anchors, configure
 from .summary import summarise
 
@@ -126,7 +126,7 @@ class CLPF(nn.Module):
 
     def guide(self, panel: Panel, context: Tensor | None = None) -> None:
         """The Pyro guide."""
-        with pyro.plate("series", len(panel), dim=-1):
+        with series_plate(len(panel)):
             pyro.sample("latent", self.posterior(panel, context))
 
     def log_prior(self) -> Tensor:

@@ -89,8 +89,9 @@ def read_cells(config: Config, panel: Panel, memory: Memory | None = None) -> tu
         loose[:, 0] |= memory.loose
         plain[:, 0] |= memory.plain
     loose, plain = (np.logical_or.accumulate(flag, 1) if flag.any() else flag for flag in (loose, plain))
-    tensors = [torch.from_numpy(part) if part.any() else None for part in (censored, errors, loose, plain)]
-    return torch.from_numpy(values), Flags(*tensors, bounded=bool(bounded.any()))  # type: ignore[misc]
+    parts = {"censored": censored, "errors": errors, "loose": loose, "plain": plain}
+    tensors = {name: torch.from_numpy(part) for name, part in parts.items() if part.any()}
+    return torch.from_numpy(values), Flags(**tensors, bounded=bool(bounded.any()))
 
 
 def _row_features(
@@ -98,7 +99,8 @@ def _row_features(
 ) -> tuple[np.ndarray, Memory]:
     """What the encoder sees of each row, which depends on that row and earlier ones alone."""
     values, observed = readings.values, readings.observed.numpy()
-    if readings.upper is not None:  # an interval's middle, or a little beyond its only end
+    if readings.upper is not None and readings.codes is not None:
+        # An interval's middle, or a little beyond its only end.
         beyond = (readings.codes == HAS_LOW) * 0.5 - (readings.codes == HAS_HIGH) * 0.5
         values = torch.where(
             beyond == 0, (values + readings.upper) / 2, torch.where(beyond > 0, values, readings.upper) + beyond

@@ -5,13 +5,14 @@ from __future__ import annotations
 import itertools
 import weakref
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any
 
 import pyro
 import torch
-from pyro.poutine.runtime import am_i_wrapped, effectful
+from pyro.poutine.runtime import _PYRO_STACK, am_i_wrapped, effectful
+from pyro.poutine.trace_messenger import TraceMessenger
 from torch import nn
 from torch.distributions import constraints
 
@@ -29,6 +30,13 @@ def muted() -> Iterator[None]:
         yield
     finally:
         _MUTED.reset(token)
+
+
+def series_plate(size: int) -> pyro.plate:
+    """The plate `"series"`. An `AutoGuideList` has already put that site into the trace, which takes it only once."""
+    taken = any(isinstance(handler, TraceMessenger) and "series" in handler.trace for handler in _PYRO_STACK)
+    with pyro.poutine.block() if taken else nullcontext():
+        return pyro.plate("series", size, dim=-1)
 
 
 def _forget_retired() -> None:

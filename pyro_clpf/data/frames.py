@@ -119,7 +119,8 @@ def read_frame(frame: Any, columns: Columns, duplicates: str, parsing: Parsing) 
     }
     stamps = Stamps(series, times, ids, axis, duplicates)
     channels, rows = _channel_rows(table, columns, parsing)
-    values, marks, mark_columns, labels = np.empty((len(stamps.times), len(channels))), {}, {}, {}
+    marks: dict[tuple[str, str], np.ndarray] = {}
+    values, mark_columns, labels = np.empty((len(stamps.times), len(channels))), {}, {}
     for d, (name, own) in enumerate(zip(channels, rows, strict=True)):
         source = name if columns.channel is None else as_list(columns.values)[0]
         cells, markers = table[source].iloc[own], parsing.markers(source) + parsing.markers(name)

@@ -108,7 +108,7 @@ def detect(values: np.ndarray, measured: np.ndarray) -> Any:
 
 def _bounds(kind: Any, name: str) -> tuple[float, float]:
     try:
-        low, high = () if isinstance(kind, str) else map(float, kind)
+        low, high = map(float, [] if isinstance(kind, str) else kind)
     except (TypeError, ValueError):
         low = high = np.nan
     if not -np.inf < low < high < np.inf:

@@ -86,7 +86,9 @@ class Panel:
             )
         self._set(axis, stamps, rows, lengths, names, channels, arrays.covariate_columns(covariates, names))
         roles = {"inputs": inputs, "doses": doses, "censored": censored, "errors": errors}
-        self.marks = {key: column[order] for key, column in marks.from_arrays(roles, lengths, names).items()}
+        self.marks: marks.Marks = {
+            key: column[order] for key, column in marks.from_arrays(roles, lengths, names).items()
+        }
         marks.check(self, strict_allowed=False)
 
     def _set(
@@ -104,7 +106,7 @@ class Panel:
         self.axis, self.flat_times, self.flat_values, self.lengths = axis, times, values, lengths
         self.ids, self.channels, self.covariate_columns = ids, [str(c) for c in channels], covariates
         self.column_names = names
-        self.marks: marks.Marks = {}
+        self.marks = {}
         self.mark_columns: dict[tuple[str, str], str] = {}
         self.labels: dict[str, tuple[Any, ...]] = {}
         self.device = torch.device("cpu")

@@ -21,7 +21,7 @@ def _weights(process: Any, encoder: Any) -> list[list[Tensor]] | None:
         return None
     if getattr(process.drift, "jumps", False) or (encoder.correction and type(process.drift) is not NeuralDrift):
         return None
-    gru, nets = encoder.gru, [encoder.net, *[getattr(process.drift, "net", None)] * encoder.correction]
+    gru, nets = encoder.gru, [encoder.net, process.drift.net] if encoder.correction else [encoder.net]
     if type(gru) is not torch.nn.GRUCell or not all(type(net) is MLP for net in nets):
         return None
     return [[gru.weight_ih, gru.weight_hh, gru.bias_ih, gru.bias_hh], *(net.weights() for net in nets)]

@@ -59,7 +59,8 @@ def bank_scales(unit: float, span: float) -> np.ndarray:
 def make_filters(inputs: tuple[Input, ...], unit: float, span: float, linear: bool) -> Filters:
     """The filters of a model, with those of the base only if it is `linear` in them."""
     groups: list[list[tuple[int, float]]] = [[], [], [], []]
-    (raw, seen, direct, bank), supplied, first = groups, [], 0
+    supplied: list[bool] = []
+    (raw, seen, direct, bank), first = groups, 0
     ladder = np.geomspace(unit / 2, span, min(_MOST_LINEAR, 1 + math.ceil(math.log2(2 * span / unit))))
     short, long = math.sqrt(unit * min(span, 9 * unit)), span / 2
     for own in inputs:  # the signals of each: raw, as a supply, its coded columns, and the flag
@@ -78,8 +79,9 @@ def make_filters(inputs: tuple[Input, ...], unit: float, span: float, linear: bo
         np.array([pair for group in groups for pair in group]).reshape(-1, 2),
         np.cumsum(list(map(len, groups))),
     )
-    slices = (slice(end - len(group), end) for group, end in zip(groups, ends.tolist(), strict=True))
-    return Filters(pairs[:, 0].astype(np.int64), pairs[:, 1], *slices, np.array(supplied, bool))  # type: ignore[call-arg]
+    places = zip(("raw", "seen", "linear", "bank"), groups, ends.tolist(), strict=True)
+    slices = {name: slice(end - len(group), end) for name, group, end in places}
+    return Filters(pairs[:, 0].astype(np.int64), pairs[:, 1], supplied=np.array(supplied, bool), **slices)
 
 
 def _signals(own: Input, column: np.ndarray) -> np.ndarray:

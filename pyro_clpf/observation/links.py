@@ -78,9 +78,9 @@ def bend(link: Link, values: Tensor) -> tuple[Tensor, Tensor]:
         return (below / above).log(), (1 / below + 1 / above).log()
     power, shift, floor, top = _power_parts(link, values)
     x = values / link.unit + shift
-    inner, low = x.clamp(floor, top), x.minimum(floor)
-    images = _box_cox(inner, power) + floor**power * (low / floor).log() + top ** (power - 1) * (x - top).clamp(min=0)
-    return images, (power - 1) * inner.log() - (low / floor).log() - constant(link.unit, x).log()
+    inner, under = x.clamp(floor, top), (x.minimum(floor) / floor).log()
+    images = _box_cox(inner, power) + floor**power * under + top ** (power - 1) * (x - top).clamp(min=0)
+    return images, (power - 1) * inner.log() - under - constant(link.unit, x).log()
 
 
 def unbend(link: Link, images: Tensor) -> Tensor:

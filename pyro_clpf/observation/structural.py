@@ -200,7 +200,8 @@ class StructuralBase(BaseProcess):
             [trend * of_both, 0.0, trend * of_slope],
         ]
         centre, lever, faster = self.levers(design)
-        loading, wander = [1.0, 0.0, *[0.0] * self.curved, lever], [0.0]
+        loading: list[Any] = [1.0, 0.0, *[0.0] * self.curved, lever]
+        wander: list[Any] = [0.0]
         if self.curved:
             shared, damping = ~self._additive(time), logs["shared_damping"].exp()
             ends = (self._clock(logs, when.clamp(min=1)) for when in (design.when, design.when - design.step))
@@ -222,10 +223,9 @@ class StructuralBase(BaseProcess):
         coefficients = self.coefficients.double() if self._given is None else self._given[1]
         offset = self.mean + centre + self.combine(coefficients, design, lever)
         moving, nothing = tuple(isinstance(part, Tensor) for part in wander), time.new_zeros(())
-        extras = (_matrix([own], nothing)[0] for own in (wander, loading))
-        return System(
-            _matrix(matrix, time), _matrix(added, time), *extras, variance("noise") + self.floor, offset, moving
-        )  # type: ignore[call-arg]
+        wanders, loadings = (_matrix([own], nothing)[0] for own in (wander, loading))
+        noise = variance("noise") + self.floor
+        return System(_matrix(matrix, time), _matrix(added, time), wanders, loadings, noise, offset, moving)
 
     def _harmonic(self, logs: dict[str, Tensor], wave: int) -> Tensor:
         """Higher harmonics are smaller."""
@@ -234,7 +234,12 @@ class StructuralBase(BaseProcess):
     def initial(self) -> Tensor:
         logs = self.logs()
         scale = functools.cache(lambda name: logs[name].exp())
-        own = [scale("level"), scale("ou"), scale("trend") * scale("damping").sqrt(), *[0 * scale("ou")] * self.curved]
+        own: list[Any] = [
+            scale("level"),
+            scale("ou"),
+            scale("trend") * scale("damping").sqrt(),
+            *[0 * scale("ou")] * self.curved,
+        ]
         tied = [scale("level"), *[0.0] * (len(own) - 1), logs["tie"] * scale("slope")]
         own = [0.0, *own[1:], scale("slope")]
         if self.curved:

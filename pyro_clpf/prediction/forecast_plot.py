@@ -136,7 +136,7 @@ def plot_draws(draws: Any, series: Any, channels: Any, levels: Any, num_paths: i
             clock.set_major_formatter(dates.ConciseDateFormatter(clock.get_major_locator(), tz=x.tz))
     for ax, name in zip(axes[:, 0], [draws.channels[d] for d in rows] + [name for _, name in inputs], strict=True):
         ax.set_ylabel(literal(name))
-    legend = {}
+    legend: dict[str, Any] = {}
     for ax in axes.flat:
         ax.spines[["top", "right"]].set_visible(False)
         legend |= {name: own for own, name in zip(*ax.get_legend_handles_labels(), strict=True) if name not in legend}

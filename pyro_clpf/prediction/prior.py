@@ -73,7 +73,7 @@ def user_axis(clpf: CLPF, times: Any) -> TimeAxis:
 def _solved(clpf: CLPF, track: Track, times: np.ndarray, count: int, solver: dict[str, Any]) -> Track:
     """One series' paths from torchsde, with a node at every query, at every event and at every `max_step`."""
     timing, first, schedule = clpf.config.timing, track.nodes[:, 0, 0], track.timeline.schedule
-    events = [] if schedule is None else schedule.elapsed[0, 1:]
+    events = np.zeros(0) if schedule is None else schedule.elapsed[0, 1:]
     elapsed = np.unique(np.r_[timing.max_step * np.arange(max(count, 1) + 1), times - track.timeline.starts, events])
     track, ts = (
         dataclasses.replace(track, elapsed=elapsed[None]),

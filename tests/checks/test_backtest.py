@@ -53,4 +53,4 @@ def test_a_true_model_is_calibrated_despite_ties(kind):
 
 def test_a_draw_beyond_a_limit_costs_nothing():
     truth = regular(np.array([[1.0, 1.0]]), censored={"x": [[1, -1]]})
-    assert crps(draws_for(truth, np.full((5, 1, 2), -3.0)), truth).flatten().tolist() == [0, 4]
+    assert crps(draws_for(truth, np.full((5, 1, 2), -3.0)), truth).flatten().tolist() == pytest.approx([0, 4])

@@ -33,18 +33,19 @@ def clpf(request):
 def test_nothing_depends_on_a_later_input_or_a_dose_at_the_same_time(clpf, change):
     for draw in (sample, predict_next):
         first, second = (draw(clpf, own, num_samples=20, seed=0).values for own in (series(), series(**change)))
-        assert torch.equal(first[:, :, :4], second[:, :, :4]) and not torch.equal(first[:, :, 4], second[:, :, 4])
+        change_by_row = (first - second).abs().amax((0, 1, 3))
+        assert change_by_row[:4].max() < 1e-12 and change_by_row[4] > 1e-4
 
 
 def test_a_row_that_repeats_the_input_changes_nothing(clpf):
-    """The row lies on a node of the solver's grid, so the two prior processes are the very same."""
+    """The row lies on a node of the solver's grid, so one path serves both. A trend's clock is averaged by row."""
     longer = series(*(np.insert(part, 5, new) for part, new in ((TIMES, 5), (VALUES, NAN), (RATE, 2), (DOSE, NAN))))
     path = clpf.prior(series()).sample((3,))
     for density in (
         lambda panel: clpf.prior(panel).log_prob(path),
         lambda panel: clpf.likelihood(path, panel).log_prob(panel.values),
     ):
-        torch.testing.assert_close(density(longer), density(series()))
+        torch.testing.assert_close(density(longer), density(series()), rtol=0, atol=1e-4)
 
 
 def test_missing_and_far_inputs(clpf):

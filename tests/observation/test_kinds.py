@@ -70,7 +70,11 @@ class Plain:
     def __init__(self, panel, **options):
         nothing = {"latent_dim": 0, "drift": "none", "diffusion": "none", "latent_clock": False}
         self.clpf = clpf = small(panel, stationary=True, level=False, **nothing, **options).requires_grad_(False)
-        for weight in (*clpf.decoder.flow.net.last_weights(), clpf.decoder.base.log_volatility):
+        for weight in (
+            *clpf.decoder.flow.net.last_weights(),
+            clpf.decoder.flow.log_spread,
+            clpf.decoder.base.log_volatility,
+        ):
             weight.zero_()
         clpf.decoder.flow.log_curvature.fill_(-9.0)
         clpf.decoder.base.log_rate.fill_(np.log(0.3))

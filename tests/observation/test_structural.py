@@ -51,7 +51,11 @@ class Dense:
         """Within the training times, which are the knots."""
         coefficients = coefficients[:, 0].numpy()
         knots = coefficients[4:11][np.searchsorted(TIMES, times)] if self.base.curved else 0.0
-        return coefficients[0] + coefficients[1] * self.clock(times) + knots
+        waves = sum(
+            size * (np.sin if k % 2 else np.cos)(2 * np.pi * (1 + k // 2) * times / PERIOD)
+            for k, size in enumerate(coefficients[len(coefficients) - len(self.base.orders) :])
+        )
+        return coefficients[0] + coefficients[1] * self.clock(times) + knots + waves
 
     def own(self, times):
         p, clock, noise = self.p, self.clock(times), self.p["noise"] ** 2 + 0 * times
