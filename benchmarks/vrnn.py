@@ -9,13 +9,13 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
-from pyro_clpf.infer.optimiser import Optimiser
-from pyro_clpf.infer.particles import resample
 from torch import Tensor, nn
 from torch.distributions import Normal
 
 from pyro_clpf import Panel
 from pyro_clpf.networks import MLP, join, soft_clamp
+from pyro_clpf.prediction.particles import resample
+from pyro_clpf.training.optimiser import Optimiser
 
 
 def _normal(outputs: Tensor) -> Normal:

@@ -14,7 +14,7 @@ from .data.panel import Panel
 from .preparation import check_context
 from .sizes import check_values
 
-_WORKING_VALUES = 12_000_000
+_WORKING_VALUES, _CACHED_VALUES = 12_000_000, 1_000_000
 
 
 class Chunk(NamedTuple):
@@ -42,7 +42,10 @@ class Load(NamedTuple):
 def posterior_load(clpf: CLPF, draws: int, particles: int, extra_steps: Any = 0) -> Load:
     """Of a filter and the draws from it. A filter's particle keeps little more than its states."""
     base = clpf.decoder.base
-    paths = max(draws * max(base.states, base.coupled // 4), particles // (2 if clpf.encoder.causal else 1))
+    paths = max(
+        draws * max(2 if base.members else base.states, base.coupled // 4),
+        particles // (2 if clpf.encoder.causal else 1),
+    )
     return Load(paths, extra_steps)
 
 
@@ -79,7 +82,11 @@ def in_chunks(
     check_values("Use fewer particles or draws", particles=load.paths, steps=(steps + 1 + load.extra_steps).max())
     lengths = np.ceil(load.share * (steps + 1) + load.extra_steps).astype(np.int64)
     context = series_context(clpf, context, len(panel))
-    # A joint filter holds a whole covariance matrix for each particle.
-    at_once = min(16_384, 2 * _WORKING_VALUES // (1 + clpf.decoder.base.coupled**2))
+    # Each particle holds covariance matrices: a joint one, or one a channel, which should stay near the cache.
+    base = clpf.decoder.base
+    at_once = (
+        2 * _WORKING_VALUES // base.coupled**2 if base.coupled else _CACHED_VALUES // (base.states**2 * base.clocks)
+    )
+    at_once = min(16_384, at_once)
     for index in chunks(lengths, _row_budget(clpf) / load.paths, 1 if alone else at_once // load.paths):
         yield Chunk(index, panel[index], None if context is None else context[index])

@@ -9,6 +9,7 @@
 #include <cmath>
 #include <cstdint>
 #include <cstring>
+#include <new>
 #include <thread>
 #include <vector>
 
@@ -23,6 +24,18 @@ template <class T> constexpr Index width = 32 / sizeof(T);
 template <class T> inline Vector<T> load(const T* from) { return *reinterpret_cast<const Vector<T>*>(from); }
 template <class T> inline void store(T* to, Vector<T> value) { *reinterpret_cast<Vector<T>*>(to) = value; }
 template <class T> inline Index padded(Index size) { return (size + width<T> - 1) / width<T> * width<T>; }
+
+// Memory in which no vector straddles two cache lines.
+template <class T> struct OnCacheLines {
+    using value_type = T;
+    OnCacheLines() = default;
+    template <class U> OnCacheLines(const OnCacheLines<U>&) {}
+    T* allocate(size_t count) { return static_cast<T*>(::operator new(count * sizeof(T), std::align_val_t(64))); }
+    void deallocate(T* cells, size_t) { ::operator delete(cells, std::align_val_t(64)); }
+    bool operator==(const OnCacheLines&) const { return true; }
+    bool operator!=(const OnCacheLines&) const { return false; }
+};
+template <class T> using Aligned = std::vector<T, OnCacheLines<T>>;
 
 // Sizes and buffers, read in the order in which Python lists them. An absent buffer is null.
 struct Call {

@@ -30,7 +30,7 @@ class Layout(NamedTuple):
     fresh: Tensor
     bound: int
     own: int
-    plain: Callable[..., Sequence[Tensor]]
+    plain: Callable[..., Sequence[Tensor]] | None = None
 
 
 def _widened(weight: Tensor, spare: int) -> Tensor:
@@ -64,6 +64,18 @@ def _begin(layout: Layout, tensors: Sequence[Tensor], back: bool) -> tuple[Call,
     return call, gradients
 
 
+def walk(layout: Layout, tensors: Sequence[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+    """As `Walk`, without gradients: the states, the drifts, and φ at each node, padded to whole vectors."""
+    call = _begin(layout, tensors, back=False)[0]
+    (first, phi), (rows, steps, dim, size) = tensors[:2], call.sizes[:4]
+    states, phis = call.new(rows, steps + 1, dim), call.new(rows, steps + 1, size)
+    states[:, 0], phis[:, 0] = first, F.pad(phi, (0, size - phi.shape[1])) if size > phi.shape[1] else phi
+    drifts = call.new(rows, steps, dim, zeros=True)
+    call.buffers += [None] * 5
+    call.run("guide_forward")
+    return states, drifts, phis
+
+
 class Walk(torch.autograd.Function):
     """States `[R, L + 1, M]` and drifts `[R, L, M]`. The drift of a step of length zero is zero.
 
@@ -73,13 +85,7 @@ class Walk(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, layout: Layout, *tensors: Tensor) -> tuple[Tensor, Tensor]:
-        call = _begin(layout, tensors, back=False)[0]
-        (first, phi), (rows, steps, dim, size) = tensors[:2], call.sizes[:4]
-        states, phis = call.new(rows, steps + 1, dim), call.new(rows, steps + 1, size)
-        states[:, 0], phis[:, 0] = first, F.pad(phi, (0, size - phi.shape[1]))
-        drifts = call.new(rows, steps, dim, zeros=True)
-        call.buffers += [None] * 5
-        call.run("guide_forward")
+        states, drifts, phis = walk(layout, tensors)
         ctx.save_for_backward(states, phis, *tensors)
         ctx.layout = layout
         return states, drifts

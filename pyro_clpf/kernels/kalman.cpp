@@ -1,7 +1,7 @@
-// The Kalman filter of one measured number a row, its gradient and its smoother, in float64.
+// The Kalman filter of one measured number a row, its gradient, its smoother and its simulation, in float64.
 //
-//     x ← F x + w,   F = diag(matrix, I),   Cov w = diag(added, wander)
-//     y = h x + e,   h = (1, loading),      Var e = noise
+//     x ← F x + w                       as in moves.h
+//     y = h x + e,   h = (1, loading),  Var e = noise
 //
 // With k = P h, the forecast f = h m and its variance v = h k + noise, a row updates
 //
@@ -9,96 +9,72 @@
 //
 // A measured value has pull = (y - f) / v and weight = 1 / v. An interval has the two numbers that match the
 // moments of the truncated normal. Further columns of values go through the same gains.
-// Arrays are `[entries, rows, series]`, and four series share a vector.
-#include "common.h"
+#include "moves.h"
 #include "truncation.h"
 
-using V = Vector<double>;
-constexpr Index LANES = width<double>;
 enum Code { HAS_LOW = 1, HAS_HIGH = 2, EXACT = 4 };
-enum Job { FORWARD, BACKWARD, SMOOTH };
-
-// Vectors in ordinary memory, which need not be aligned.
-struct Vectors {
-    std::vector<double> cells;
-    explicit Vectors(Index count) : cells(count * LANES) {}
-    V& operator[](Index i) { return *reinterpret_cast<V*>(cells.data() + i * LANES); }
-};
-
-struct System {
-    double *matrix, *added, *wander, *loading, *noise, *values, *upper, *mean, *covariance;
-    explicit System(Call& call) {
-        for (double** part : {&matrix, &added, &wander, &loading, &noise, &values, &upper, &mean, &covariance})
-            *part = call.buffer<double>();
-    }
-};
+enum Job { FORWARD, BACKWARD, SMOOTH, SIMULATE };
+// The arrays in Python's order. On the way back the results hold their scores, and the score of what is given
+// is SCORE places on. The smoother's results are the signal and a score; the simulation's values are its shocks.
+enum Part { MOVES, LOADING = 3, NOISE, VALUES, UPPER, MEAN, COVARIANCE, CODES, FORECAST, VARIANCE, LAST_MEAN, LAST_COVARIANCE, SCORE };
 
 struct Problem {
-    const Index series, rows, core, n, columns;
-    const System given;
-    const double* codes;
-    // Results; on the way back, their scores. The smoother fills `forecast` with the signal and `mean` with a score.
-    double *forecast, *variance, *mean, *covariance;
-    const System score;
+    const Index trend, rows, core, states, columns;
+    const Axes axes;
+    std::vector<Array> arrays;
 
     explicit Problem(Call& call)
-        : series(call.size()), rows(call.size()), core(call.size()), n(call.size()), columns(call.size()), given(call),
-          codes(call.buffer<double>()), forecast(call.buffer<double>()), variance(call.buffer<double>()),
-          mean(call.buffer<double>()), covariance(call.buffer<double>()), score(call) {}
+        : trend(call.size()), rows(call.size()), core(call.size()), states(call.size()), columns(call.size()), axes(call) {
+        for (int part = 0; part < SCORE + CODES; ++part) arrays.emplace_back(call, axes);
+    }
 };
 
-// Four series, from `first` on.
-struct Filter : Problem {
-    Index first = 0, lanes = 0;
-    const Index moments = n * (columns + n);
-    Vectors state{moments}, d_state{moments}, matrix{core * core}, h{n}, k{n}, dk{n}, pull{columns}, miss{columns};
-    Vectors spare{core * n};
-    V code, spread, weight, kept;
+// Four series at a time. `States` is their number, or 0 if only the call knows it.
+template <class Moves, int States> struct Filter : Problem {
+    Moves moves{&arrays[MOVES], &arrays[SCORE + MOVES], core, states - core};
+    const Index moments = states * (columns + states);
+    Vectors state{moments}, d_state{moments}, h{states}, k{states}, dk{states}, spare{states}, pull{columns}, miss{columns};
+    V code{}, spread{}, weight{}, kept{};
 
     explicit Filter(const Problem& problem) : Problem(problem) {}
-    V& m(Vectors& of, Index i, Index column) { return of[i * columns + column]; }
-    V& P(Vectors& of, Index i, Index j) { return of[n * columns + i * n + j]; }
+    Index n() const { return States ? States : states; }
+    V& P(Vectors& of, Index i, Index j) { return of[i * n() + j]; }
+    V& m(Vectors& of, Index i, Index column) { return of[(n() + column) * n() + i]; }
+    template <class F> V sum(F term) {
+        V total = term(0);
+        for (Index i = 1; i < n(); ++i) total += term(i);
+        return total;
+    }
 
-    V read(const double* array, Index at) const {
-        if (lanes == LANES) return load(array + at * series + first);
-        V value{};
-        for (Index lane = 0; lane < lanes; ++lane) value[lane] = array[at * series + first + lane];
-        return value;
+    // A covariance is taken to be symmetric.
+    void read_moments(Vectors& to, int part) {
+        const Array means = arrays[part], covariances = arrays[part + 1];
+        for (Index i = 0; i < n(); ++i) {
+            for (Index c = 0; c < columns; ++c) m(to, i, c) = means.read(i * columns + c);
+            for (Index j = 0; j <= i; ++j) P(to, i, j) = P(to, j, i) = covariances.read(i * n() + j);
+        }
     }
-    void write(double* array, Index at, V value) const {
-        if (lanes == LANES) return store(array + at * series + first, value);
-        for (Index lane = 0; lane < lanes; ++lane) array[at * series + first + lane] = value[lane];
-    }
-    void read_moments(Vectors& to, const double* means, const double* covariances) {
-        for (Index i = 0; i < moments; ++i) to[i] = i < n * columns ? read(means, i) : read(covariances, i - n * columns);
-    }
-    void write_moments(Vectors& from, double* means, double* covariances) {
-        for (Index i = 0; i < n * columns; ++i) write(means, i, from[i]);
-        for (Index i = 0; i < n * n; ++i) write(covariances, i, from[n * columns + i]);
+    void write_moments(Vectors& from, int part) {
+        const Array means = arrays[part], covariances = arrays[part + 1];
+        for (Index i = 0; i < n(); ++i) {
+            for (Index c = 0; c < columns; ++c) means.write(i * columns + c, 0, m(from, i, c));
+            for (Index j = 0; j < n(); ++j) covariances.write(i * n() + j, 0, P(from, i, j));
+        }
     }
     void read_system(Index row) {
-        for (Index i = 0; i < core * core; ++i) matrix[i] = read(given.matrix, i * rows + row);
-        for (Index i = 0; i < n; ++i) h[i] = i ? read(given.loading, (i - 1) * rows + row) : V{} + 1;
+        moves.at(row);
+        for (Index i = 0; i < n(); ++i) h[i] = i ? arrays[LOADING].read(i - 1, row) : V{} + 1;
     }
 
-    // Multiplies the first entries of a strided vector by the matrix, or by its transpose.
-    void transform(V* x, Index stride, bool transposed) {
-        for (Index i = 0; i < core; ++i) {
-            V sum{};
-            for (Index j = 0; j < core; ++j) sum += matrix[transposed ? j * core + i : i * core + j] * x[j * stride];
-            spare[i] = sum;
-        }
-        for (Index i = 0; i < core; ++i) x[i * stride] = spare[i];
-    }
     void transform(Vectors& of, bool transposed) {
-        for (Index c = 0; c < columns; ++c) transform(&m(of, 0, c), columns, transposed);
-        for (Index j = 0; j < n; ++j) transform(&P(of, 0, j), n, transposed);
-        for (Index i = 0; i < n; ++i) transform(&P(of, i, 0), 1, transposed);
+        for (Index c = 0; c < columns; ++c) moves.transform(&m(of, 0, c), 1, transposed);
+        for (Index j = 0; j < n(); ++j) moves.transform(&P(of, 0, j), n(), transposed);
+        for (Index i = 0; i < n(); ++i) moves.transform(&P(of, i, 0), 1, transposed);
     }
 
     Truncation truncation(Index row, Index lane) {
         const double scale = std::sqrt(spread[lane]), low = miss[0][lane];
-        const double high = low + given.upper[row * series + first + lane] - given.values[row * series + first + lane];
+        const double high = low + arrays[UPPER].read(0, row)[lane] - arrays[VALUES].read(0, row)[lane];
         return Truncation(low / scale, high / scale, int(code[lane]) & HAS_LOW, int(code[lane]) & HAS_HIGH);
     }
     bool is_interval(Index lane) const { return code[lane] > 0 && code[lane] < double(EXACT); }
@@ -107,27 +83,22 @@ struct Filter : Problem {
     void foresee(Index row, bool report) {
         read_system(row);
         transform(state, false);
-        for (Index i = 0; i < core; ++i)
-            for (Index j = 0; j < core; ++j) P(state, i, j) += read(given.added, (i * core + j) * rows + row);
-        for (Index i = core; i < n; ++i) P(state, i, i) += read(given.wander, (i - core) * rows + row);
-        V signal{};
-        for (Index i = 0; i < n; ++i) {
-            V sum{};
-            for (Index j = 0; j < n; ++j) sum += P(state, j, i) * h[j];
-            k[i] = sum, signal += sum * h[i];
+        for (Index i = 0; i < moves.core(); ++i) {
+            for (Index j = 0; j < moves.core(); ++j) P(state, i, j) += moves.added(i, j);
         }
-        const V noise = read(given.noise, row), zero{};
-        code = read(codes, row), spread = (signal < 0 ? zero : signal) + noise;
+        for (Index i = moves.core(); i < n(); ++i) P(state, i, i) += moves.wander(i - moves.core());
+        for (Index i = 0; i < n(); ++i) k[i] = sum([&](Index j) { return P(state, j, i) * h[j]; });
+        const V signal = sum([&](Index i) { return k[i] * h[i]; }), noise = arrays[NOISE].read(0, row), zero{};
+        code = arrays[CODES].read(0, row), spread = (signal < 0 ? zero : signal) + noise;
         weight = code > 0 ? 1 / (code > 0 ? spread : zero + 1) : zero;
         kept = code > 0 ? noise * weight : zero + 1;
         for (Index c = 0; c < columns; ++c) {
-            V sum{};
-            for (Index i = 0; i < n; ++i) sum += h[i] * m(state, i, c);
-            miss[c] = read(given.values, c * rows + row) - sum;
-            if (report) write(forecast, c * rows + row, sum);
+            const V forecast = sum([&](Index i) { return h[i] * m(state, i, c); });
+            miss[c] = arrays[VALUES].read(c, row) - forecast;
+            if (report) arrays[FORECAST].write(c, row, forecast);
         }
         pull[0] = weight * miss[0];
-        for (Index lane = 0; lane < lanes; ++lane)
+        for (Index lane = 0; lane < LANES; ++lane)
             if (is_interval(lane)) {
                 const Truncation cut = truncation(row, lane);
                 pull[0][lane] = cut.mean / std::sqrt(spread[lane]), weight[lane] *= cut.shrink;
@@ -137,49 +108,51 @@ struct Filter : Problem {
     }
 
     void update() {
-        for (Index i = 0; i < n; ++i)
-            for (Index c = 0; c < columns; ++c) m(state, i, c) += k[i] * pull[c];
-        for (Index i = 1; i < n; ++i)
-            for (Index j = 1; j <= i; ++j) P(state, j, i) = P(state, i, j) -= weight * k[i] * k[j];
-        // The first row comes from P h = k · kept. That product survives noise far below the prior's scale.
-        for (Index j = n - 1; j >= 0; --j) {
-            V entry = k[j] * kept;
-            for (Index i = 1; i < n; ++i) entry -= h[i] * P(state, i, j);
-            P(state, 0, j) = P(state, j, 0) = entry;
+        for (Index c = 0; c < columns; ++c) {
+            for (Index i = 0; i < n(); ++i) m(state, i, c) += k[i] * pull[c];
         }
+        for (Index i = 1; i < n(); ++i) {
+            const V gain = weight * k[i];
+            for (Index j = 1; j <= i; ++j) P(state, j, i) = P(state, i, j) -= gain * k[j];
+        }
+        // The first row comes from P h = k · kept. That product survives noise far below the prior's scale.
+        for (Index j = n() - 1; j >= 0; --j)
+            P(state, 0, j) = P(state, j, 0) = sum([&](Index i) { return i ? -h[i] * P(state, i, j) : k[j] * kept; });
     }
 
     // From the score of the moments after the row to that of the moments before its measurement.
     void update_back(Index row) {
-        V d_weight{}, d_spread = read(variance, row), d_upper{};
-        for (Index i = 0; i < n; ++i) {
-            V sum{};
-            for (Index j = 0; j < n; ++j) sum += P(d_state, i, j) * k[j];
-            dk[i] = -2 * weight * sum, d_weight -= sum * k[i], spare[i] = V{};
+        V d_weight{}, d_spread = arrays[VARIANCE].read(0, row), d_upper{};
+        for (Index i = 0; i < n(); ++i) {
+            const V along = sum([&](Index j) { return P(d_state, i, j) * k[j]; });
+            dk[i] = -2 * weight * along, d_weight -= along * k[i], spare[i] = V{};
         }
         for (Index c = columns - 1; c >= 0; --c) {
-            V d_pull{};
-            for (Index i = 0; i < n; ++i) d_pull += k[i] * m(d_state, i, c), dk[i] += pull[c] * m(d_state, i, c);
+            const V d_pull = sum([&](Index i) { return k[i] * m(d_state, i, c); });
             V d_value = weight * d_pull;
             if (c) d_weight += d_pull * miss[c];
             else first_column_back(row, d_pull, d_weight, d_value, d_upper, d_spread);
-            write(score.values, c * rows + row, d_value);
-            const V d_forecast = read(forecast, c * rows + row) - d_value - d_upper;
-            for (Index i = 0; i < n; ++i) spare[i] += d_forecast * m(state, i, c), m(d_state, i, c) += d_forecast * h[i];
+            arrays[SCORE + VALUES].write(c, row, d_value);
+            const V d_forecast = arrays[FORECAST].read(c, row) - d_value - d_upper;
+            for (Index i = 0; i < n(); ++i) {
+                dk[i] += pull[c] * m(d_state, i, c), spare[i] += d_forecast * m(state, i, c);
+                m(d_state, i, c) += d_forecast * h[i];
+            }
         }
-        write(score.upper, row, d_upper), write(score.noise, row, d_spread);
-        for (Index i = 0; i < n; ++i) dk[i] += d_spread * h[i];
-        for (Index i = 0; i < n; ++i) {
-            V d_loading = spare[i] + d_spread * k[i];
-            for (Index j = 0; j < n; ++j)
-                d_loading += P(state, i, j) * dk[j], P(d_state, i, j) += (dk[i] * h[j] + h[i] * dk[j]) / 2;
-            if (i) write(score.loading, (i - 1) * rows + row, d_loading);
+        arrays[SCORE + UPPER].write(0, row, d_upper), arrays[SCORE + NOISE].write(0, row, d_spread);
+        for (Index i = 0; i < n(); ++i) dk[i] += d_spread * h[i];
+        for (Index i = 1; arrays[SCORE + LOADING].cells && i < n(); ++i) {
+            const V through_gain = sum([&](Index j) { return P(state, i, j) * dk[j]; });
+            arrays[SCORE + LOADING].write(i - 1, row, spare[i] + d_spread * k[i] + through_gain);
+        }
+        for (Index i = 0; i < n(); ++i) {
+            for (Index j = 0; j <= i; ++j) P(d_state, j, i) = P(d_state, i, j) += (dk[i] * h[j] + h[i] * dk[j]) / 2;
         }
     }
 
     void first_column_back(Index row, V d_pull, V d_weight, V& d_value, V& d_upper, V& d_spread) {
         V change = -weight * weight * (d_weight + d_pull * miss[0]);
-        for (Index lane = 0; lane < lanes; ++lane)
+        for (Index lane = 0; lane < LANES; ++lane)
             if (is_interval(lane)) {
                 const Truncation cut = truncation(row, lane);
                 const double v = spread[lane], scale = std::sqrt(v), d_mean = d_pull[lane] / scale;
@@ -191,75 +164,109 @@ struct Filter : Problem {
     }
 
     // `state` holds the moments before the transition.
-    void transition_back(Index row) {
-        for (Index i = core; i < n; ++i) write(score.wander, (i - core) * rows + row, P(d_state, i, i));
-        for (Index j = 0; j < core; ++j) transform(&P(state, 0, j), n, false);
-        for (Index i = 0; i < core; ++i)
-            for (Index j = 0; j < core; ++j) {
-                V sum{};
-                for (Index l = 0; l < n; ++l) sum += 2 * P(d_state, i, l) * P(state, l, j);
-                for (Index c = 0; c < columns; ++c) sum += m(d_state, i, c) * m(state, j, c);
-                write(score.matrix, (i * core + j) * rows + row, sum);
-                write(score.added, (i * core + j) * rows + row, P(d_state, i, j));
-            }
+    void transition_back() {
+        for (Index j = 0; j < moves.core(); ++j) moves.transform(&P(state, 0, j), n(), false);
+        auto d_matrix = [&](Index i, Index j) {
+            V total = 2 * sum([&](Index l) { return P(d_state, i, l) * P(state, l, j); });
+            for (Index c = 0; c < columns; ++c) total += m(d_state, i, c) * m(state, j, c);
+            return total;
+        };
+        moves.back(d_matrix, [&](Index i, Index j) { return P(d_state, i, j); });
         transform(d_state, true);
     }
 
     void forward() {
-        for (Index row = 0; row < rows; ++row) foresee(row, true), write(variance, row, spread), update();
-        write_moments(state, mean, covariance);
+        read_moments(state, MEAN);
+        for (Index row = 0; row < rows; ++row) foresee(row, true), arrays[VARIANCE].write(0, row, spread), update();
+        write_moments(state, LAST_MEAN);
     }
 
     void backward(Vectors& tape) {
         auto recall = [&](Index row) { std::copy_n(&tape.cells[row * moments * LANES], moments * LANES, state.cells.data()); };
+        read_moments(state, MEAN);
         for (Index row = 0; row < rows; ++row) {
             std::copy_n(state.cells.data(), moments * LANES, &tape.cells[row * moments * LANES]);
             foresee(row, false), update();
         }
-        read_moments(d_state, mean, covariance);
-        for (Index i = 0; i < n; ++i)
-            for (Index j = 0; j < i; ++j) P(d_state, i, j) = P(d_state, j, i) = (P(d_state, i, j) + P(d_state, j, i)) / 2;
+        read_moments(d_state, LAST_MEAN);
         for (Index row = rows - 1; row >= 0; --row) {
             recall(row), foresee(row, false), update_back(row);
-            recall(row), transition_back(row);
+            recall(row), transition_back();
         }
-        write_moments(d_state, score.mean, score.covariance);
+        write_moments(d_state, SCORE + MEAN), moves.end();
     }
 
     // Going back, dk is the score of the later rows for the state's mean. No matrix is inverted.
     void smooth(Vectors& tape) {
+        read_moments(state, MEAN);
         for (Index row = 0; row < rows; ++row) {
             foresee(row, true), update();
-            for (Index i = 0; i < n; ++i) tape[row * (n + 2) + i] = k[i];
-            tape[row * (n + 2) + n] = pull[0], tape[row * (n + 2) + n + 1] = weight;
+            for (Index i = 0; i < n(); ++i) tape[row * (n() + 2) + i] = k[i];
+            tape[row * (n() + 2) + n()] = pull[0], tape[row * (n() + 2) + n() + 1] = weight;
         }
-        for (Index i = 0; i < n; ++i) dk[i] = V{};
+        for (Index i = 0; i < n(); ++i) dk[i] = V{};
         for (Index row = rows - 1; row >= 0; --row) {
-            const V* gains = &tape[row * (n + 2)];
-            V own = gains[n], signal = read(forecast, row);
+            const V* gains = &tape[row * (n() + 2)];
+            const V own = gains[n()] - gains[n() + 1] * sum([&](Index i) { return gains[i] * dk[i]; });
             read_system(row);
-            for (Index i = 0; i < n; ++i) own -= gains[n + 1] * gains[i] * dk[i];
-            for (Index i = 0; i < n; ++i) dk[i] += h[i] * own, signal += gains[i] * dk[i];
-            write(forecast, row, signal);
-            transform(&dk[0], 1, true);
+            for (Index i = 0; i < n(); ++i) dk[i] += h[i] * own;
+            arrays[FORECAST].write(0, row, arrays[FORECAST].read(0, row) + sum([&](Index i) { return gains[i] * dk[i]; }));
+            moves.transform(&dk[0], 1, true);
         }
-        for (Index i = 0; i < n; ++i) write(mean, i, dk[i]);
+        for (Index i = 0; i < n(); ++i) arrays[LAST_MEAN].write(i, 0, dk[i]);
+    }
+
+    static V root(V x) { return V{std::sqrt(x[0]), std::sqrt(x[1]), std::sqrt(x[2]), std::sqrt(x[3])}; }
+
+    // k is the state. The columns are standard normal shocks: of the coupled states, then of the last others.
+    // The Cholesky factorisation skips a pivot that is zero but for rounding.
+    void simulate() {
+        const Index c = moves.core();
+        for (Index i = 0; i < n(); ++i) k[i] = arrays[MEAN].read(i);
+        for (Index row = 0; row < rows; ++row) {
+            read_system(row), moves.transform(&k[0], 1, false);
+            for (Index j = 0; j < c; ++j) {
+                for (Index i = j; i < c; ++i) {
+                    dk[i] = moves.added(j, i);
+                    for (Index l = 0; l < j; ++l) dk[i] -= P(state, i, l) * P(state, j, l);
+                }
+                const auto usable = dk[j] > 2.220446049250313e-15 * moves.added(j, j);
+                const V scale = usable ? 1 / root(usable ? dk[j] : V{} + 1) : V{}, shock = arrays[VALUES].read(j, row);
+                for (Index i = j; i < c; ++i) k[i] += (P(state, i, j) = dk[i] * scale) * shock;
+            }
+            for (Index j = c, i = n() - columns + c; j < columns; ++j, ++i)
+                k[i] += root(moves.wander(i - c)) * arrays[VALUES].read(j, row);
+            arrays[FORECAST].write(0, row, sum([&](Index i) { return h[i] * k[i]; }));
+        }
     }
 };
 
 template <Job job> struct KalmanKernel : Problem {
     using Problem::Problem;
-    Index blocks() const { return (series + LANES - 1) / LANES; }
-    Index groups() const { return std::clamp<Index>(blocks() * rows / 1024, 1, std::clamp<Index>(blocks(), 1, 16)); }
+    Index blocks() const { return (axes.series + LANES - 1) / LANES; }
+    Index groups() const { return std::min(std::clamp<Index>(blocks() * rows / 1024, 1, 16), blocks()); }
 
-    void run(Index group) {
-        Filter filter(*this);
-        Vectors tape(rows * (job == BACKWARD ? filter.moments : job == SMOOTH ? n + 2 : 0));
-        for (Index block = blocks() * group / groups(); block < blocks() * (group + 1) / groups(); ++block) {
-            filter.first = block * LANES, filter.lanes = std::min(LANES, series - filter.first);
-            filter.read_moments(filter.state, given.mean, given.covariance);
-            job == FORWARD ? filter.forward() : job == BACKWARD ? filter.backward(tape) : filter.smooth(tape);
+    template <class Moves, int States> void run_with(Index group) {
+        Filter<Moves, States> filter(*this);
+        Vectors tape(rows * (job == BACKWARD ? filter.moments : job == SMOOTH ? states + 2 : 0));
+        const Index first = blocks() * group / groups();
+        Place place(axes, first * LANES);
+        for (Index block = first; block < blocks() * (group + 1) / groups(); ++block) {
+            place.advance();
+            for (Array& array : filter.arrays) array.seek(place);
+            filter.moves.begin();
+            if constexpr (job == FORWARD) filter.forward();
+            if constexpr (job == BACKWARD) filter.backward(tape);
+            if constexpr (job == SMOOTH) filter.smooth(tape);
+            if constexpr (job == SIMULATE) filter.simulate();
         }
+    }
+
+    // The two commonest sizes have their loops unrolled.
+    void run(Index group) {
+        if (!trend) return states == 1 ? run_with<GivenMoves<1>, 1>(group) : run_with<GivenMoves<0>, 0>(group);
+        if (core == 3) return run_with<TrendMoves<3>, 0>(group);
+        states == 6 ? run_with<TrendMoves<4>, 6>(group) : run_with<TrendMoves<4>, 0>(group);
     }
     void finish() const {}
 };
@@ -267,3 +274,4 @@ template <Job job> struct KalmanKernel : Problem {
 EXPORT(kalman_forward_float64, KalmanKernel<FORWARD>)
 EXPORT(kalman_backward_float64, KalmanKernel<BACKWARD>)
 EXPORT(kalman_smooth_float64, KalmanKernel<SMOOTH>)
+EXPORT(kalman_simulate_float64, KalmanKernel<SIMULATE>)

@@ -9,27 +9,29 @@
 
 constexpr Index BLOCK = 48;
 
-// The logistic function. In float32 its relative error is below 5e-7 on [-80, 80]. NaN stays NaN.
-inline Vector<float> sigmoid(Vector<float> x) {
+// exp(-x), for x clamped to [-80, 80] in float32. NaN stays NaN.
+inline Vector<float> decay(Vector<float> x) {
     typedef std::uint32_t Bits __attribute__((vector_size(32)));
     const Vector<float> zero{};
     x = x > 80.f ? zero - 80.f : x < -80.f ? zero + 80.f : -x;
     // exp(x) = 2^k exp(r). Adding 1.5 * 2^23 rounds to a whole k, and leaves it in the lowest bits.
     const Vector<float> shifted = x * 1.44269504f + 12582912.f, k = shifted - 12582912.f;
-    const Vector<float> r = x - k * 0.693359375f + k * 2.12194440e-4f;
-    Vector<float> series = r * (1.f / 720) + 1.f / 120;
-    series = ((((series * r + 1.f / 24) * r + 1.f / 6) * r + 0.5f) * r + 1.f) * r + 1.f;
-    return 1.f / (1.f + series * (Vector<float>)(((Bits)shifted + 127) << 23));
+    const Vector<float> r = x - k * 0.693359375f + k * 2.12194440e-4f, square = r * r;
+    const Vector<float> high = square * (1.f / 720) + (r * (1.f / 120) + 1.f / 24), middle = r * (1.f / 6) + 0.5f;
+    return ((high * square + middle) * square + (r + 1.f)) * (Vector<float>)(((Bits)shifted + 127) << 23);
 }
 
-inline Vector<double> sigmoid(Vector<double> x) {
-    for (Index lane = 0; lane < width<double>; ++lane) x[lane] = 1 / (1 + std::exp(-x[lane]));
+inline Vector<double> decay(Vector<double> x) {
+    for (Index lane = 0; lane < width<double>; ++lane) x[lane] = std::exp(-x[lane]);
     return x;
 }
 
+// The logistic function. In float32 its relative error is below 5e-7 on [-80, 80].
+template <class V> inline V sigmoid(V x) { return 1 / (1 + decay(x)); }
+
 template <class T> struct Block {
     Index stride;
-    std::vector<T> cells;
+    Aligned<T> cells;
     explicit Block(Index features, Index rows = BLOCK) : stride(padded<T>(features)), cells(rows * stride) {}
     T* operator[](Index row) { return cells.data() + row * stride; }
     const T* operator[](Index row) const { return cells.data() + row * stride; }
@@ -175,8 +177,11 @@ template <class T> struct Pass {
         for (Index k = 1; k <= net.depth; ++k) {
             net.layers[k - 1].forward(values[k - 1], values[k], rows);
             T *value = values[k][0], *slope = slopes[k][0];
-            for (Index i = 0, end = k < net.depth ? rows * values[k].stride : 0; i < end; i += width<T>) {
-                const Vector<T> before = load(value + i), gate = sigmoid(before), after = before * gate;
+            const Index end = k < net.depth ? rows * values[k].stride : 0;
+            // Two short loops overlap their iterations better than one long one.
+            for (Index i = 0; i < end; i += width<T>) store(slope + i, decay(load(value + i)));
+            for (Index i = 0; i < end; i += width<T>) {
+                const Vector<T> gate = 1 / (1 + load(slope + i)), after = load(value + i) * gate;
                 store(value + i, after);
                 store(slope + i, gate + after - after * gate);
             }

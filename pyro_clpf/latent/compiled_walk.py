@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from .. import kernels
-from ..kernels.guide import Layout, Walk
+from ..kernels.guide import Layout, Walk, walk
 from ..networks import MLP, STATE_BOUND, feature_major
 from .batch import Batch
-from .encoders import PiecewiseEncoder
+from .encoders import PiecewiseEncoder, Step
 from .sde import NeuralDrift
 
 
@@ -56,6 +56,31 @@ def compiled_walk(
     shocks = (diffusion * (roots * noise)).flatten(0, -3)
     outputs = Walk.apply(layout, *starts, inputs, shocks, diffusion, *weights)
     return [feature_major(output.unflatten(0, shape)) for output in outputs]
+
+
+def guided_step(
+    process: Any,
+    encoder: Any,
+    state: Tensor,
+    phi: Tensor,
+    setting: Tensor,
+    length: Tensor,
+    inputs: Tensor,
+    fresh: bool,
+    noise: Tensor,
+) -> Step:
+    """`encoder.step` for a particle filter, which needs no gradient: through the kernel if that serves."""
+    groups = _weights(process, encoder)
+    weights = [weight for group in groups or () for weight in group]
+    if groups is None or torch.is_grad_enabled() or not kernels.serves(noise, state, phi, *weights):
+        return encoder.step(process, state, phi, setting, length, inputs, fresh, noise)
+    diffusion = process.diffusion.log_scale.exp()
+    layout = Layout(length, torch.full_like(length, fresh), STATE_BOUND, len(groups[1]))
+    rows = [part.flatten(0, -2) for part in (state, phi, diffusion * length.sqrt() * noise)]
+    states, drifts, phis = walk(layout, [*rows[:2], inputs[:, None], rows[2][:, None], diffusion, *weights])
+    ends = states[:, 1], phis[:, 1, : phi.shape[-1]], drifts[:, 0]
+    state, phi, drift = (end.unflatten(0, state.shape[:-1]) for end in ends)
+    return Step(state, phi, drift, diffusion)
 
 
 def _first_derivatives_only(first: Tensor, phi: Tensor, inputs: Tensor, shocks: Tensor, *_: Tensor) -> list[Tensor]:

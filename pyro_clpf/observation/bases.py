@@ -14,28 +14,25 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from ..networks import constant
+from .moves import Moves, TrendMoves
 
 
 class System(NamedTuple):
     """A base process at some rows. Each array ends in axes that broadcast to `[..., N, D]`.
 
     Attributes:
-        matrix: The transition of the first `c` states, `[c, c, ...]`. The other states stay.
-        added: Their added covariance, `[c, c, ...]`.
-        wander: The other states' added variance, `[n - c, ...]`.
+        moves: From each row to the next.
         loading: Of all states but the first, whose loading is 1, `[n - 1, ...]`.
         noise: The measurement's variance.
         offset: Its mean.
-        moving: For each of the other states, whether it wanders at all.
+        wandering: How many of the last states wander. The other uncoupled ones are constant.
     """
 
-    matrix: Tensor
-    added: Tensor
-    wander: Tensor
+    moves: Moves | TrendMoves
     loading: Tensor
     noise: Tensor
     offset: Tensor
-    moving: tuple[bool, ...] = ()
+    wandering: int = 0
 
 
 class Kernel:
@@ -206,7 +203,7 @@ class BaseProcess(nn.Module):
     def system(self, ticks: Tensor, design: Any = None) -> System:
         """The process over `ticks` `[..., N, D]`."""
         unseen = self.mean.new_zeros(self.states - 1)
-        return System(*self.transition(ticks), unseen[:0], unseen, self.noise_variance(), self.mean)
+        return System(Moves(*self.transition(ticks), unseen[:0]), unseen, self.noise_variance(), self.mean)
 
     def freedom(self) -> Tensor | None:
         """The degrees of freedom of each series' own scale, `[..., D]`, or None if all share one."""

@@ -144,11 +144,6 @@ def _log_likelihood(base: FactorBase, ticks: Tensor, readings: Readings, design:
     return total.view(shape)
 
 
-@kalman.select.register
-def _select(base: FactorBase, belief: Belief, index: Tensor) -> Belief:
-    return _first(*(kalman.gather(part, index) for part in _last(belief)))
-
-
 @kalman.draw_state.register
 def _draw_state(base: FactorBase, belief: Belief, index: Tensor) -> State:
     mean, covariance = _last(belief)

@@ -20,7 +20,8 @@ from ..networks import broadcast
 from ..randomness import gamma_like, normal_like
 from .bases import BaseProcess, System
 from .intervals import EXACT, Interval, is_interval
-from .recursion import Problem, run_filter, run_smoother, transform
+from .moves import spread
+from .recursion import Problem, correlated, run_filter, run_simulation, run_smoother
 from .units import Readings
 
 _KNOWN = 1e12  # the degrees of freedom of a scale that is fixed at 1
@@ -79,49 +80,27 @@ class Forecasts(NamedTuple):
         )
 
 
-def _spread(array: Tensor, entries: int, shape: Any) -> Tensor:
-    """An array whose first axes are `entries`, with the others broadcast to `shape`."""
-    lead, rest = array.shape[:entries], array.shape[entries:]
-    return array.double().reshape(*lead, *[1] * (len(shape) - len(rest)), *rest).expand(*lead, *shape)
-
-
-def _problem(system: System, belief: Belief, readings: Readings, columns: Tensor | None = None) -> tuple[Problem, Any]:
-    """The recursion's arguments, and the shape `[..., N, D]` that they were flattened from."""
-    values = readings.values - system.offset
-    shape = broadcast(values.shape, system.added.shape[2:], belief.mean[0].unsqueeze(-2).shape)
-    series = math.prod(shape) // shape[-2]
-
-    def by_row(array: Tensor, entries: int = 0) -> Tensor:
-        return _spread(array, entries, shape).movedim(-2, entries).reshape(*array.shape[:entries], shape[-2], series)
-
-    def at_start(array: Tensor, entries: int) -> Tensor:
-        return _spread(array, entries, (*shape[:-2], shape[-1])).flatten(entries)
-
+def _problem(system: System, belief: Belief, readings: Readings, columns: Tensor | None = None) -> Problem:
+    values, mean = readings.values - system.offset, belief.mean.unsqueeze(-2)
+    shape = broadcast(values.shape, system.moves.shape, mean.shape[1:])
+    once = (*shape[:-2], 1, shape[-1])
     noise = system.noise if readings.errors is None else system.noise + readings.errors.square()
-    values, mean = by_row(values)[None], at_start(belief.mean, 1)[:, None]
-    upper = values[0].detach() if readings.upper is None else by_row(readings.upper - system.offset)
+    values, mean = spread(values, 0, shape)[None], spread(mean, 1, once)[:, None]
+    upper = values[0].detach() if readings.upper is None else spread(readings.upper - system.offset, 0, shape)
     if columns is not None:
-        values = torch.cat([values, by_row(columns, 1)])
-        mean = torch.nn.functional.pad(mean, (0, 0, 0, len(columns)))
-    parts = by_row(system.matrix, 2), by_row(system.added, 2), by_row(system.wander, 1), by_row(system.loading, 1)
-    codes = by_row(EXACT * readings.observed if readings.codes is None else readings.codes)
-    return Problem(*parts, by_row(noise), values, upper, mean, at_start(belief.covariance, 2), codes), shape
-
-
-def _unflatten(rows: Tensor, shape: Any) -> Tensor:
-    """`[*entries, N, R]` as `[*entries, ..., N, D]`."""
-    return rows.unflatten(-1, (*shape[:-2], shape[-1])).movedim(rows.dim() - 2, -2)
+        values = torch.cat([values, spread(columns, 1, shape)])
+        mean = torch.nn.functional.pad(mean, (0, 0) * len(shape) + (0, len(columns)))
+    codes = spread(EXACT * readings.observed if readings.codes is None else readings.codes, 0, shape)
+    moves, loading, noise = system.moves.expand(shape), spread(system.loading, 1, shape), spread(noise, 0, shape)
+    return Problem(moves, loading, noise, values, upper, mean, spread(belief.covariance.unsqueeze(-2), 2, once), codes)
 
 
 def forecasts(system: System, belief: Belief, readings: Readings, columns: Tensor | None = None) -> Forecasts:
     """Run the filter. An interval updates the belief to the Gaussian with the right mean and variance."""
-    problem, shape = _problem(system, belief, readings, columns)
-    means, variance, *moments = run_filter(problem)
-    mean, covariance = (moment.unflatten(-1, (*shape[:-2], shape[-1])) for moment in moments)
-    after = belief._replace(mean=mean[:, 0], covariance=covariance)
+    means, variance, mean, covariance = run_filter(_problem(system, belief, readings, columns))
+    after = belief._replace(mean=mean[:, 0].squeeze(-2), covariance=covariance.squeeze(-2))
     first, others = means.split([1, len(means) - 1])
-    misses = others if columns is None else columns - _unflatten(others, shape)
-    return Forecasts(_unflatten(first[0], shape) + system.offset, _unflatten(variance, shape), misses, after)
+    return Forecasts(first[0] + system.offset, variance, others if columns is None else columns - others, after)
 
 
 def log_density(found: Forecasts, readings: Readings) -> tuple[Tensor, Belief]:
@@ -149,7 +128,7 @@ def _log_gamma_integral(freedom: Tensor, squares: Tensor) -> Tensor:
 @singledispatch
 def initial_belief(base: BaseProcess, shape: tuple[int, ...]) -> Belief:
     """The belief at the start, for values of `shape` `[..., D]`."""
-    covariance, freedom = _spread(base.initial(), 2, shape), base.freedom()
+    covariance, freedom = spread(base.initial(), 2, shape), base.freedom()
     freedom = None if freedom is None else freedom.expand(shape)
     return Belief(torch.zeros_like(covariance[0]), covariance, freedom, None if freedom is None else freedom - 2)
 
@@ -179,28 +158,18 @@ def impute(base: BaseProcess, belief: Belief, ticks: Tensor, row: Readings, desi
     return log_density(found, row)[0].sum(-1), row._replace(values=values, upper=None, codes=None)
 
 
-def draw_centred(covariance: Tensor) -> Tensor:
-    """A normal draw `[n, ...]`, by a Cholesky factorisation that allows a singular covariance."""
-    rest, draw, floor = covariance, torch.zeros_like(covariance[0]), 10 * torch.finfo(covariance.dtype).eps
-    for k in range(len(covariance)):
-        usable = rest[0, 0] > floor * covariance[k, k]
-        column = rest[0] * usable * torch.where(usable, rest[0, 0], 1.0).rsqrt()
-        draw[k:] += column * normal_like(column[0])
-        rest = rest[1:, 1:] - column[1:] * column[1:, None]
-    return draw
-
-
 def gather(values: Tensor, index: Tensor, axis: int = 0) -> Tensor:
     """Entries of the `index.dim()` axes from `axis` on, which `index` numbers as if they were flat."""
     flat = values.flatten(axis, axis + index.dim() - 1)
     return flat.index_select(axis, index.flatten()).unflatten(axis, index.shape)
 
 
-@singledispatch
-def select(base: BaseProcess, belief: Belief, index: Tensor) -> Belief:
+def select(belief: Belief, index: Tensor) -> Belief:
     """The beliefs at `index`, as in `gather`."""
     scale = (None if part is None else gather(part, index) for part in belief[2:])
-    return Belief(gather(belief.mean, index, 1), gather(belief.covariance, index, 2), *scale)
+    mean = gather(belief.mean.movedim(0, -1), index).movedim(-1, 0)
+    covariance = gather(belief.covariance.movedim((0, 1), (-2, -1)), index).movedim((-2, -1), (0, 1))
+    return Belief(mean, covariance, *scale)
 
 
 def _draw_scale(belief: Belief) -> Tensor | None:
@@ -209,37 +178,32 @@ def _draw_scale(belief: Belief) -> Tensor | None:
     return (belief.squares / 2 / gamma_like(belief.freedom.expand_as(belief.squares) / 2)).sqrt()
 
 
-def _draw_from(belief: Belief, scale: Tensor | None) -> State:
-    return State(belief.mean + draw_centred(belief.covariance) * (1.0 if scale is None else scale), scale)
+def draw_from(belief: Belief, scale: Tensor | None = None) -> State:
+    """A draw from each belief, with the series' own `scale` drawn too unless it is given."""
+    scale = _draw_scale(belief) if scale is None else scale
+    centred = correlated(belief.covariance, normal_like(belief.mean))
+    return State(belief.mean + centred * (1.0 if scale is None else scale), scale)
 
 
 @singledispatch
 def draw_state(base: BaseProcess, belief: Belief, index: Tensor) -> State:
     """A draw from each of the beliefs that `select` gives."""
-    belief = select(base, belief, index)
-    return _draw_from(belief, _draw_scale(belief))
+    return draw_from(select(belief, index))
 
 
 def _simulate(system: System, first: State, shape: Any) -> Signal:
-    scale = 1.0 if first.scale is None else first.scale.unsqueeze(-2)
-    core, matrix = len(system.matrix), _spread(system.matrix, 2, shape)
-    shocks, state, states = draw_centred(_spread(system.added, 2, shape)) * scale, first.value[:core], []
-    for step, shock in zip(matrix.unbind(-2), shocks.unbind(-2), strict=True):
-        states.append(state := transform(step, state) + shock)
-    path, wander, loading = torch.stack(states, -2), _spread(system.wander, 1, shape), _spread(system.loading, 1, shape)
-    values = system.offset + path[0] + (loading[: core - 1] * path[1:]).sum(0)
-    for start, variance, own, moves in zip(first.value[core:], wander, loading[core - 1 :], system.moving, strict=True):
-        walk = (variance.clamp(min=1e-300).sqrt() * normal_like(variance) * scale).cumsum(-2) if moves else 0.0
-        values = values + own * (start.unsqueeze(-2) + walk)
-    return Signal(first, values, system.noise.double().sqrt() * scale)
+    scale, start = 1.0 if first.scale is None else first.scale.unsqueeze(-2), first.value.unsqueeze(-2)
+    start = spread(start / scale, 1, (*shape[:-2], 1, shape[-1]))
+    shocks = normal_like(start, (system.moves.core(len(start)) + system.wandering, *shape))
+    centred = run_simulation(system.moves.expand(shape), spread(system.loading, 1, shape), start, shocks)
+    return Signal(first, system.offset + centred * scale, system.noise.double().sqrt() * scale)
 
 
 @singledispatch
 def simulate(base: BaseProcess, ticks: Tensor, design: Any = None, first: State | None = None) -> Signal:
     """A draw of the base after `ticks`, from the `first` state or from its start."""
     if first is None:
-        belief = initial_belief(base, ticks[..., 0, :].shape)
-        first = _draw_from(belief, _draw_scale(belief))
+        first = draw_from(initial_belief(base, ticks[..., 0, :].shape))
     return _simulate(base.system(ticks, design), first, ticks.shape)
 
 
@@ -252,9 +216,8 @@ def smooth_draw(base: BaseProcess, ticks: Tensor, readings: Readings, design: An
     system, belief, scale = base.system(ticks, design), initial_belief(base, ticks[..., 0, :].shape), None
     if belief.freedom is not None:
         scale = _draw_scale(log_density(forecasts(system, belief, readings), readings)[1])
-    free = _simulate(system, _draw_from(belief, scale), ticks.shape)
+    free = _simulate(system, draw_from(belief, scale), ticks.shape)
     missed = readings._replace(values=readings.values - free.measure(readings.errors) + system.offset)
-    problem, shape = _problem(system, belief, missed)
-    signal, score = run_smoother(problem)
-    first = free.first.value + (belief.covariance * score.view(belief.mean.shape)).sum(1)
-    return Signal(State(first, scale), free.values + _unflatten(signal, shape), free.noise)
+    signal, score = run_smoother(_problem(system, belief, missed))
+    first = free.first.value + (belief.covariance * score.squeeze(-2)).sum(1)
+    return Signal(State(first, scale), free.values + signal, free.noise)

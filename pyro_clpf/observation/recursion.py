@@ -6,7 +6,8 @@ over long contiguous rows.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,27 +15,24 @@ from torch import Tensor
 from .. import kernels
 from ..kernels import kalman as compiled
 from .intervals import EXACT, Interval, is_interval
+from .moves import Moves, TrendMoves
 
 
 class Problem(NamedTuple):
-    """`R` series of `N` rows in float64, with `n` states of which the first `c` are coupled, and `C` columns.
+    """Series of `N` rows in float64, with `n` states and `C` columns. All arrays have the same axes `...`.
 
     Attributes:
-        matrix: The transition of the coupled states, `[c, c, N, R]`. The others stay.
-        added: Their added covariance, `[c, c, N, R]`.
-        wander: The others' added variance, `[n - c, N, R]`.
-        loading: Of all states but the first, whose loading is 1, `[n - 1, N, R]`.
-        noise: The measurement's variance, `[N, R]`.
-        values: `[C, N, R]`. The first column holds the data, or an interval's lower end.
-        upper: An interval's upper end, `[N, R]`.
-        mean: Before the first transition, `[n, C, R]`.
-        covariance: Likewise, `[n, n, R]`.
-        codes: As in `intervals`, `[N, R]`.
+        moves: From each row to the next.
+        loading: Of all states but the first, whose loading is 1, `[n - 1, ..., N, D]`.
+        noise: The measurement's variance, `[..., N, D]`.
+        values: `[C, ..., N, D]`. The first column holds the data, or an interval's lower end.
+        upper: An interval's upper end, `[..., N, D]`.
+        mean: Before the first transition, `[n, C, ..., 1, D]`.
+        covariance: Likewise, `[n, n, ..., 1, D]`.
+        codes: As in `intervals`, `[..., N, D]`.
     """
 
-    matrix: Tensor
-    added: Tensor
-    wander: Tensor
+    moves: Moves | TrendMoves
     loading: Tensor
     noise: Tensor
     values: Tensor
@@ -42,6 +40,9 @@ class Problem(NamedTuple):
     mean: Tensor
     covariance: Tensor
     codes: Tensor
+
+    def tensors(self) -> list[Tensor]:
+        return [*self.moves, *self[1:]]  # type: ignore[list-item]
 
 
 class _Row(NamedTuple):
@@ -53,6 +54,7 @@ class _Row(NamedTuple):
     weight: Tensor
     mean: Tensor
     covariance: Tensor
+    matrix: Tensor
 
 
 def transform(matrix: Tensor, states: Tensor) -> Tensor:
@@ -62,14 +64,23 @@ def transform(matrix: Tensor, states: Tensor) -> Tensor:
 
 def _rows(problem: Problem) -> list[_Row]:
     mean, covariance, rows = problem.mean, problem.covariance, []
-    core, n = len(problem.matrix), len(mean)
-    others = torch.eye(n, dtype=mean.dtype, device=mean.device)[..., None]
-    by_row = (part.unbind(-2) for part in (*problem[:7], problem.codes))
-    for matrix, added, wander, loading, noise, values, upper, codes in zip(*by_row, strict=True):
-        matrix, loading = matrix[:, :, None], torch.cat([torch.ones_like(noise)[None], loading])
-        mean, covariance = transform(matrix, mean), transform(matrix, transform(matrix, covariance).transpose(0, 1))
-        covariance = covariance + torch.nn.functional.pad(added, (0, 0, 0, n - core, 0, n - core))
-        covariance = covariance + others * torch.nn.functional.pad(wander, (0, 0, core, 0))
+    n, core, axes = len(mean), problem.moves.core(len(mean)), problem.codes.dim()
+    others = torch.eye(n, dtype=mean.dtype, device=mean.device).view(n, n, *[1] * axes)
+    parts = (
+        *problem.moves.written_out(n),
+        problem.loading,
+        problem.noise,
+        problem.values,
+        problem.upper,
+        problem.codes,
+    )
+    for matrix, added, wander, loading, noise, values, upper, codes in zip(
+        *(p.split(1, -2) for p in parts), strict=True
+    ):
+        step, loading = matrix[:, :, None], torch.cat([torch.ones_like(noise)[None], loading])
+        mean, covariance = transform(step, mean), transform(step, transform(step, covariance).transpose(0, 1))
+        covariance = covariance + torch.nn.functional.pad(added, (0, 0) * axes + (0, n - core, 0, n - core))
+        covariance = covariance + others * torch.nn.functional.pad(wander, (0, 0) * axes + (core, 0))
         gain, forecast = (covariance * loading).sum(1), (mean * loading[:, None]).sum(0)
         variance, miss, seen = (gain * loading).sum(0).clamp(min=0) + noise, values - forecast, codes > 0
         precision = seen / torch.where(seen, variance, 1.0)
@@ -83,28 +94,67 @@ def _rows(problem: Problem) -> list[_Row]:
         side = gain[1:] * kept - (rest * loading[1:]).sum(1)
         first = torch.cat([(gain[0] * kept - (side * loading[1:]).sum(0))[None], side])
         mean, covariance = mean + gain[:, None] * pull, torch.cat([first[None], torch.cat([side[:, None], rest], 1)])
-        rows.append(_Row(forecast, variance, loading, gain, pull[0], weight, mean, covariance))
+        rows.append(_Row(forecast, variance, loading, gain, pull[0], weight, mean, covariance, matrix))
     return rows
 
 
-def _filter(*tensors: Tensor) -> tuple[Tensor, ...]:
-    rows = _rows(Problem(*tensors))
-    forecasts, variances = torch.stack([row.forecast for row in rows], 1), torch.stack([row.variance for row in rows])
+def _filter(kind: Any, *tensors: Tensor) -> tuple[Tensor, ...]:
+    rows = _rows(Problem(kind(*tensors[:3]), *tensors[3:]))
+    forecasts, variances = torch.cat([row.forecast for row in rows], -2), torch.cat([row.variance for row in rows], -2)
     return forecasts, variances, rows[-1].mean, rows[-1].covariance
 
 
+def _sizes(moves: Moves | TrendMoves, states: int, columns: Tensor) -> compiled.Sizes:
+    return compiled.Sizes(isinstance(moves, TrendMoves), moves.core(states), states, len(columns), columns.shape[1:])
+
+
+def _serves_without_gradient(*tensors: Tensor) -> bool:
+    return kernels.serves(*tensors) and not (torch.is_grad_enabled() and any(part.requires_grad for part in tensors))
+
+
 def run_filter(problem: Problem) -> tuple[Tensor, ...]:
-    """Each row's forecasts `[C, N, R]` and their variance `[N, R]`, and the last mean and covariance."""
-    return compiled.Filter.apply(_filter, *problem) if kernels.serves(*problem) else _filter(*problem)
+    """Each row's forecasts, shaped like `values`, their variance, and the last mean and covariance."""
+    plain, tensors = functools.partial(_filter, type(problem.moves)), problem.tensors()
+    if not kernels.serves(*tensors):
+        return plain(*tensors)
+    return compiled.Filter.apply(_sizes(problem.moves, len(problem.mean), problem.values), plain, *tensors)
 
 
 def run_smoother(problem: Problem) -> tuple[Tensor, Tensor]:
-    """For one column: the signal's mean given all rows, `[N, R]`, and their score for the first mean, `[n, R]`."""
-    if kernels.serves(*problem) and not (torch.is_grad_enabled() and any(part.requires_grad for part in problem)):
-        return compiled.smooth(*problem)
+    """For one column: the signal's mean given all rows, and their score for the first mean, `[n, ..., 1, D]`."""
+    if _serves_without_gradient(*problem.tensors()):
+        return compiled.smooth(_sizes(problem.moves, len(problem.mean), problem.values), *problem.tensors())
     score, signals = torch.zeros_like(problem.mean[:, 0]), []
-    for row, matrix in zip(reversed(_rows(problem)), reversed(problem.matrix.unbind(-2)), strict=True):
+    for row in reversed(_rows(problem)):
         score = score + row.loading * (row.pull - row.weight * (row.gain * score).sum(0))
         signals.append(row.forecast[0] + (row.gain * score).sum(0))
-        score = transform(matrix.transpose(0, 1), score)
-    return torch.stack(signals[::-1]), score
+        score = transform(row.matrix.transpose(0, 1), score)
+    return torch.cat(signals[::-1], -2), score
+
+
+def correlated(covariance: Tensor, shocks: Tensor) -> Tensor:
+    """A normal draw `[n, ...]` from standard `shocks`, by a Cholesky factorisation that allows a singular matrix."""
+    rest, draw, floor = covariance, torch.zeros_like(shocks), 10 * torch.finfo(covariance.dtype).eps
+    for k, shock in enumerate(shocks):
+        usable = rest[0, 0] > floor * covariance[k, k]
+        column = rest[0] * usable * torch.where(usable, rest[0, 0], 1.0).rsqrt()
+        draw[k:] += column * shock
+        rest = rest[1:, 1:] - column[1:] * column[1:, None]
+    return draw
+
+
+def run_simulation(moves: Moves | TrendMoves, loading: Tensor, first: Tensor, shocks: Tensor) -> Tensor:
+    """The signal `[..., N, D]` from the `first` state `[n, ..., 1, D]`.
+
+    The standard normal `shocks` `[*, ..., N, D]` move the coupled states and, as far as they reach, the last others.
+    """
+    if _serves_without_gradient(*moves, loading, first, shocks):
+        return compiled.simulate(_sizes(moves, len(first), shocks), moves, loading, first, shocks)
+    (matrix, added, wander), states = moves.written_out(len(first)), []
+    core, still = len(matrix), len(first) - len(shocks)
+    state = first[:core]
+    for step, shock in zip(matrix.split(1, -2), correlated(added, shocks[:core]).split(1, -2), strict=True):
+        states.append(state := transform(step, state) + shock)
+    walks = (wander[still:].clamp(min=1e-300).sqrt() * shocks[core:]).cumsum(-2)
+    path = torch.cat([torch.cat(states, -2), first[core:] + torch.cat([torch.zeros_like(wander[:still]), walks])])
+    return path[0] + (loading * path[1:]).sum(0)

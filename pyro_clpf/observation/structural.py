@@ -24,6 +24,7 @@ from ..latent.schedule import Filters
 from ..networks import constant
 from . import dosing, links
 from .bases import BaseProcess, System
+from .moves import TrendMoves, stacked
 from .structure import Design, Structure
 
 OWN = ("level", "slope", "tie", "walk", "trend", "ou", "noise", "rate", "damping")
@@ -32,22 +33,6 @@ SEASONS = ("season", "season_walk", "smoothness", "shared_season")
 # The others give the coefficients their meaning, so gradient steps leave them alone.
 _TRAINED = {*OWN, "variety", "season", "season_walk", "follow", "follow_tie"} - {"rate"}
 _LOWEST_FREEDOM = 3.0
-
-
-def _matrix(rows: list[list[Any]], like: Tensor) -> Tensor:
-    entries = [entry if isinstance(entry, Tensor) else like.new_full((), entry) for row in rows for entry in row]
-    return torch.stack(torch.broadcast_tensors(like, *entries)[1:]).unflatten(0, (len(rows), -1))
-
-
-def _damped(time: Tensor, damping: Tensor) -> tuple[Tensor, ...]:
-    """For a slope that reverts to zero: how much of it is kept, how far it carries, and its shocks' covariance.
-
-    In the long run, its integral gains a variance of 2 in a unit of time.
-    """
-    x = damping * time
-    lost = -(-x).expm1()
-    integral = torch.where(x < 0.01, x**3 * (2 / 3 - x / 2 + 7 * x * x / 30), 2 * x - 2 * lost - lost.square())
-    return 1 - lost, lost / damping, integral / damping, lost.square(), damping * lost * (2 - lost)
 
 
 class StructuralBase(BaseProcess):
@@ -122,12 +107,9 @@ class StructuralBase(BaseProcess):
 
     def logs(self) -> dict[str, Tensor]:
         """The parameters by name, each `[..., 1, 1, D]`."""
-        if self._given is None:
-            trained = constant([[name in _TRAINED] for name in self.names], self.theta) > 0
-            theta = torch.where(trained, self.theta, self.theta.detach()).double()
-        else:
-            theta = self._given[0]
-        return dict(zip(self.names, theta[..., None, None, :, :].unbind(-2), strict=True))
+        theta = self.theta.double() if self._given is None else self._given[0]
+        rows = zip(self.names, theta[..., None, None, :, :].unbind(-2), strict=True)
+        return {name: row.detach() if self._given is None and name not in _TRAINED else row for name, row in rows}
 
     def log_prior(self) -> Tensor:
         """Of the parameters that training moves, up to a constant."""
@@ -179,7 +161,7 @@ class StructuralBase(BaseProcess):
                 "bnk,...kd->...bnd", design.columns[..., first : first + self.covariates], sloped
             )
         total = torch.addcmul(intercept + torch.einsum("bnk,...kd->...bnd", design.columns, many), slope, lever)
-        if self.curved and (design.when.is_meta or not design.when.is_cpu or design.when.max() > 1 + 1e-9):
+        if self.curved and self._reaches_beyond(design):
             logs = self.logs()
             beyond, damping = (self._clock(logs, design.when) - 1).clamp(min=0), logs["shared_damping"].exp()
             total = total - last_slope * (-damping * beyond).expm1() / damping
@@ -189,43 +171,33 @@ class StructuralBase(BaseProcess):
     def system(self, ticks: Tensor, design: Any = None) -> System:
         logs, gap = self.logs(), design.gap
         variance = functools.cache(lambda name: (2 * logs[name]).exp())
-        speed = torch.where(gap > 0, ticks.double() / gap.clamp(min=1e-300), 1.0)
-        time = (self._clock(logs, design.age) - self._clock(logs, design.age - design.step)).abs() * speed
-        kept, carried, of_level, of_both, of_slope = _damped(time, logs["damping"].exp())
-        lost, trend = -(-logs["rate"].exp() * time).expm1(), variance("trend")
-        matrix: list[list[Any]] = [[1.0, 0.0, carried], [0.0, 1 - lost, 0.0], [0.0, 0.0, kept]]
-        added: list[list[Any]] = [
-            [variance("walk") * time + trend * of_level, 0.0, trend * of_both],
-            [0.0, variance("ou") * lost * (2 - lost), 0.0],
-            [trend * of_both, 0.0, trend * of_slope],
-        ]
+        plain = (self._clock(logs, design.age) - self._clock(logs, design.age - design.step)).abs()
+        time = torch.addcmul(plain * (gap == 0), plain * torch.where(gap > 0, 1 / gap, 0.0), ticks)
         centre, lever, faster = self.levers(design)
-        loading: list[Any] = [1.0, 0.0, *[0.0] * self.curved, lever]
-        wander: list[Any] = [0.0]
+        parameters = [logs["rate"].exp(), logs["damping"].exp(), *map(variance, ("walk", "trend", "ou"))]
+        loading, beyond = [1.0, 0.0, *[0.0] * self.curved, lever], time.new_zeros(())
         if self.curved:
-            shared, damping = ~self._additive(time), logs["shared_damping"].exp()
-            ends = (self._clock(logs, when.clamp(min=1)) for when in (design.when, design.when - design.step))
-            beyond = (next(ends) - next(ends)).abs() * speed
-            _, _, of_level, of_both, of_slope = (
-                part * variance("shared_trend") * shared for part in _damped(beyond, damping)
-            )
-            lost = -(-damping * time).expm1()
-            added[0][0] = added[0][0] + variance("shared_walk") * shared * beyond + of_level
-            added[1][1] = added[1][1] - variance("shared_ou") * shared * (-2 * logs["rate"].exp() * beyond).expm1()
-            matrix = [[*matrix[0], lost / damping], [*matrix[1], 0.0], [*matrix[2], 0.0], [0.0, 0.0, 0.0, 1 - lost]]
-            added = [[*added[0], of_both], [*added[1], 0.0], [*added[2], 0.0], [of_both, 0.0, 0.0, of_slope]]
+            # No training value tells how the latent clock would bear on the curve's future, so it does not.
+            shared = ~self._additive(time)
+            if self._reaches_beyond(design):
+                ends = (self._clock(logs, when.clamp(min=1)) for when in (design.when, design.when - design.step))
+                beyond = (next(ends) - next(ends)).abs()
+            parameters.append(logs["shared_damping"].exp())
+            parameters += [variance(f"shared_{name}") * shared for name in ("walk", "trend", "ou")]
             followed = self.combine(self.pattern.double(), design, lever)
             loading.append(followed if faster is None else torch.where(shared, followed, faster))
-            wander.append(0.0)
+        parameters += [torch.zeros_like(parameters[0])] * (1 + self.curved)
         for k in self.own_waves:
             loading.append(design.columns[..., len(self.structure.knots) + k, None])
-            wander.append(variance("season_walk") * self._harmonic(logs, k).square() * time)
+            parameters.append(variance("season_walk") * self._harmonic(logs, k).square())
         coefficients = self.coefficients.double() if self._given is None else self._given[1]
         offset = self.mean + centre + self.combine(coefficients, design, lever)
-        moving, nothing = tuple(isinstance(part, Tensor) for part in wander), time.new_zeros(())
-        wanders, loadings = (_matrix([own], nothing)[0] for own in (wander, loading))
-        noise = variance("noise") + self.floor
-        return System(_matrix(matrix, time), _matrix(added, time), wanders, loadings, noise, offset, moving)
+        moves, noise = TrendMoves(time, beyond, torch.stack(parameters)), variance("noise") + self.floor
+        return System(moves, stacked([loading], time.new_zeros(()))[0], noise, offset, len(self.own_waves))
+
+    def _reaches_beyond(self, design: Design) -> bool:
+        """Whether a row may lie past the training data. Only a CPU is asked, since a GPU would have to wait."""
+        return not design.when.is_cpu or bool(design.when.max() > 1 + 1e-9)
 
     def _harmonic(self, logs: dict[str, Tensor], wave: int) -> Tensor:
         """Higher harmonics are smaller."""
@@ -246,7 +218,7 @@ class StructuralBase(BaseProcess):
             own.append(scale("follow"))
             tied.append(logs["follow_tie"] * scale("follow"))
         own += [scale("season") * self._harmonic(logs, k) for k in self.own_waves]
-        independent, shared = _matrix([own, tied + [0.0] * len(self.own_waves)], scale("level")).squeeze(-2)
+        independent, shared = stacked([own, tied + [0.0] * len(self.own_waves)], scale("level")).squeeze(-2)
         identity = torch.eye(self.states, dtype=shared.dtype, device=shared.device).view(
             self.states, -1, *[1] * (shared.dim() - 1)
         )

@@ -48,13 +48,27 @@ def _design(clpf: CLPF, track: Track, elapsed: np.ndarray, previous: np.ndarray 
     return None if structure is None else structure.design(track.timeline, elapsed, previous, track.nodes)
 
 
+def _seen(clpf: CLPF, nodes: Tensor, batch: Batch) -> Readings:
+    features = clpf.decoder.features(take(nodes, batch.index), batch.setting(batch.row_time))
+    return clpf.decoder.to_base(batch.readings, features)[0]
+
+
+def last_state(clpf: CLPF, nodes: Tensor, given: Given) -> kalman.State:
+    """A draw of the base's state at each series' last row, for paths `nodes` on the batch's grid."""
+    base, batch = given.base, given.batch
+    assert batch is not None
+    seen, ticks = _seen(clpf, nodes, batch), clpf.decoder.ticks(nodes, batch)
+    if given.imputed is not None:
+        seen = seen._replace(values=given.imputed, upper=None, codes=None)
+    belief = kalman.initial_belief(base, ticks[..., 0, :].shape)
+    return kalman.draw_from(kalman.assimilate(base, belief, ticks, seen, batch.design)[1])
+
+
 def _smoothed(clpf: CLPF, track: Track, elapsed: np.ndarray, given: Given) -> tuple[kalman.State, Tensor]:
     """The base's first state, and new measurements of it at the sorted times, given the observations."""
-    decoder, batch, like = clpf.decoder, given.batch, track.nodes
+    batch, like = given.batch, track.nodes
     assert batch is not None
-    seen = decoder.to_base(
-        batch.readings, decoder.features(take(track.nodes, batch.index), batch.setting(batch.row_time))
-    )[0]
+    seen = _seen(clpf, track.nodes, batch)
     own = np.take_along_axis(track.elapsed, batch.grid.index, 1)
     times, rows = np.concatenate([own, elapsed], 1), own.shape[1]
     order = np.argsort(times, 1, kind="stable")

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..clpf import CLPF
 from ..latent.batch import Batch
+from ..latent.compiled_walk import guided_step
 from ..latent.distributions import normal_log_density
 from ..networks import join
 from ..observation import kalman
@@ -130,7 +131,7 @@ class ParticleFilter:
                 z = process.step(z, setting, length, noise)
             else:
                 inputs = self._step_inputs(batch)[series, k]
-                step = self.guide.step(process, z, phi[:, :, own], setting, length, inputs, j == 0, noise)
+                step = guided_step(process, self.guide, z, phi[:, :, own], setting, length, inputs, j == 0, noise)
                 gain, moved = process.log_ratio(z, setting, length, step.drift, step.diffusion, noise), step.state
                 if blind is not None:
                     gain, moved = (
@@ -160,7 +161,7 @@ class ParticleFilter:
             unchanged = torch.arange(count, device=stale.device)[:, None, None]
             ancestors = torch.where(stale, resample(self.log_weight, count), unchanged)
             self.state, self.phi = pick(self.state, ancestors), pick(self.phi, ancestors)
-            before, self.belief = self.belief, kalman.select(decoder.base, self.belief, _flat(ancestors))
+            before, self.belief = self.belief, kalman.select(self.belief, _flat(ancestors))
             if self._varied is not None:  # a place keeps its parameters, and how far they moved its mean
                 self._varied_belief = self._varied_belief._replace(
                     mean=self._varied_belief.mean + self.belief.mean - before.mean

@@ -20,7 +20,7 @@ from ..randomness import resolve_seed
 from ..sizes import check_counts, check_values
 from ..training.importance import check_finite, weighted_paths
 from .draws import Draws, collect
-from .measurements import Given, fill, uncertain_base
+from .measurements import Given, fill, last_state, uncertain_base
 from .particles import ParticleFilter, pick, shuffled_picks
 from .queries import Queries
 from .tracks import Track
@@ -84,6 +84,12 @@ def _posterior_paths(clpf: CLPF, chunk: Chunk, draws: int, count: int, filters: 
     )
 
 
+def _smoothing_filters(clpf: CLPF, panel: Panel) -> int:
+    """Beside a trend the latent state explains little, so a short series is seldom resampled and needs fewer."""
+    rows = int(panel.lengths.max())
+    return min(max(4, rows // 2), _SMOOTHING_FILTERS) if clpf.config.options.trend else _SMOOTHING_FILTERS
+
+
 def _loose_at(batch: Batch, row: int) -> Tensor | None:
     """Which channels have left their detected kind by a row, `[B, 1, D]`."""
     return None if batch.flags.loose is None else batch.flags.loose[:, row].unsqueeze(1)
@@ -117,25 +123,26 @@ def _predict(
     looks_back = bool(
         (queries.times.min(1) < seen + 1e-9 * np.abs(seen).clip(max=1e3) * bool(panel.marked("censored"))).any()
     )
-    filters = min(draws, filters or (_SMOOTHING_FILTERS if looks_back else 1))
+    filters = min(draws, filters or (_smoothing_filters(clpf, panel) if looks_back else 1))
     count = count or max(_SMOOTHING_PARTICLES, _FORECAST_PARTICLES // filters, math.ceil(draws / filters))
     count = count if _is_random(clpf, panel) else 1  # else all particles are alike
     values = clpf.like.new_empty(draws, *queries.times.shape, len(names), dtype=torch.float64)
     ess, extra = values.new_empty(queries.times.shape), beyond + queries.times.shape[1]
-    # A pure forecast needs only where the filter ended, unless each draw has parameters of its own.
-    onward = (queries.times.min(1) >= last).all() and not looks_back and not clpf.decoder.base.members
+    # A pure forecast needs only where the filter ended. Draws with parameters of their own each filter again.
+    onward, varied = (queries.times.min(1) >= last).all() and not looks_back, bool(clpf.decoder.base.members)
     onward = onward and (clpf.encoder.causal or clpf.process.dim == 0) and not (latent and count == 1)
-    load = (forecast_load if onward else posterior_load)(clpf, draws, count * filters, extra)
+    load = (forecast_load if onward and not varied else posterior_load)(clpf, draws, count * filters, extra)
     for chunk in in_chunks(clpf, panel, steps, context, load):
         index, batch = chunk.positions, clpf.prepare(chunk.panel, chunk.context)
-        pasts = _posterior_paths(clpf, chunk, draws, count, filters, last=onward)
+        pasts = _posterior_paths(clpf, chunk, draws, count, filters, last=onward and not varied)
         track, asked = Track.on_grid(pasts.nodes, batch), queries.times[index]
         node = [np.searchsorted(e, t - s) for e, t, s in zip(track.elapsed, asked, batch.grid.starts, strict=True)]
         node_index = torch.as_tensor(np.minimum(node, batch.grid.index[:, -1:]), device=ess.device)
         ess[index] = take(pasts.ess.unsqueeze(-1), node_index)[..., 0]
+        given = Given(uncertain_base(clpf, draws), batch, pasts.imputed)
         if onward:
+            given = Given(given.base, first=last_state(clpf, pasts.nodes, given) if varied else pasts.last)
             track = Track.at(track.nodes[..., -1, :], track.elapsed[:, -1], track.timeline, track.static)
-        given = Given(uncertain_base(clpf, draws), None if onward else batch, pasts.imputed, pasts.last)
         drawn = fill(clpf, track, asked, None if latent else given)
         values[:, index] = drawn.double() if latent else clpf.units(panel).restore(drawn, _loose_at(batch, -1))
     return collect(values, ess, queries, panel.ids, names, panel.axis, panel, () if latent else clpf.config.channels)
@@ -165,7 +172,7 @@ def predict(
         num_samples: The number of draws.
         num_particles: Particles in each filter. Default: at least 64, and 256 over all filters.
         num_filters: Independent filters, which keep a long series' past diverse. Default: 32 if a query
-            precedes a last observation, and else 1.
+            precedes a last observation, or with a trend one for every two rows, from 4 to 32. Else 1.
         context: `[B, context_dim]`, if the model has one.
         seed: Makes the result repeat.
 

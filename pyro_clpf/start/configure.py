@@ -47,7 +47,9 @@ def configure(panel: Panel, options: dict[str, Any]) -> tuple[Config, BaseProces
             anchored = Config.from_data(panel, **given, anchored=True)
             config = anchored if channels_drive_each_other(anchored, panel) else config
         # With that many data the networks learn a shared curve themselves. They cannot make it go on.
-        wanted = not (large and continuous) or bool(config.timing.ages and _most_series_grow(panel))
+        wanted = (
+            not (large and continuous) or bool(config.inputs) or bool(config.timing.ages and _most_series_grow(panel))
+        )
         if "trend" not in given and _leaves_room_for_a_trend(config.options, given) and wanted:
             config = dataclasses.replace(config, options=dataclasses.replace(config.options, trend=True))
         check_cells(config, panel, mixes=config.options.flow in ("anode", "residual"))

@@ -6,42 +6,48 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pyro_clpf import kernels
-from pyro_clpf.observation.recursion import Problem, run_filter, run_smoother
+from pyro_clpf.observation.moves import Moves, TrendMoves
+from pyro_clpf.observation.recursion import Problem, run_filter, run_simulation, run_smoother
 from tests.helpers import assert_close_for, needs_kernels, with_gradients
 
 pytestmark = needs_kernels
 SIZES = {
-    "series": st.sampled_from([1, 3, 4, 9, 70]),
-    "rows": st.sampled_from([1, 2, 7]),
+    "shape": st.sampled_from([(1, 1), (2, 3), (7, 4), (3, 7, 3), (5, 7, 2, 2)]),
     "core": st.integers(1, 5),
     "others": st.integers(0, 4),
+    "trend": st.booleans(),
 }
 
 
-def problem(series, rows, core, others, columns=1, codes=(0, 1, 2, 3, 4), size=1.0):
+def problem(shape, core, others, trend=False, columns=1, codes=(0, 1, 2, 3, 4), size=1.0):
     torch.manual_seed(0)
+    core, once = (3 + core % 2 if trend else core), (*shape[:-2], 1, shape[-1])
 
-    def normal(*shape):  # not contiguous
-        return torch.randn(series, *shape, dtype=torch.float64).movedim(0, -1)
+    def normal(*sizes):  # not contiguous
+        return torch.randn(sizes[-1], *sizes[:-1], dtype=torch.float64).movedim(0, -1)
 
-    def covariance(n, *shape):
-        root = normal(n, n, *shape)
+    def covariance(n, *sizes):
+        root = normal(n, n, *sizes)
         return torch.einsum("ij...,kj...->ik...", root, root)
 
-    n, values = core + others, size * normal(columns, rows)
-    known = torch.tensor(codes).double()[torch.randint(len(codes), (rows, series))]
-    known[:, 1:2] = 0  # a channel that is never observed
-    system = 0.5 * normal(core, core, rows), covariance(core, rows), normal(others, rows).square(), normal(n - 1, rows)
-    data = normal(rows).square() + 0.01, values, values[0] + normal(rows).abs() + 0.1
-    return Problem(*system, *data, normal(n, columns), covariance(n), known)
+    n, values = core + others, size * normal(columns, *shape)
+    known = torch.tensor(codes).double()[torch.randint(len(codes), shape)]
+    known[..., 1:2] = 0  # a channel that is never observed
+    moves = Moves(0.5 * normal(core, core, *shape), covariance(core, *shape), normal(others, *shape).square())
+    if trend:
+        time, beyond = normal(*shape).square(), normal(*shape[:-1], 1).clamp(min=0).expand(shape)
+        moves = TrendMoves(time, beyond, (0.7 * normal(4 * core - 7 + others, *once)).exp())
+    data = (normal(shape[-1]).square() + 0.01).expand(shape), values, values[0] + normal(*shape).abs() + 0.1
+    return Problem(moves, normal(n - 1, *shape), *data, normal(n, columns, *once), covariance(n, *once), known)
 
 
 def filtered(given):
     """Covariances enter as their symmetric part, since the two versions read different halves."""
-    leaves = [part.clone().requires_grad_() for part in given[:-1]]
-    own = Problem(*leaves, given.codes)
-    halves = {name: getattr(own, name) / 2 for name in ("added", "covariance")}
-    return run_filter(own._replace(**{name: half + half.transpose(0, 1) for name, half in halves.items()})), leaves
+    leaves = [part.detach().requires_grad_() for part in given.tensors()[:-1]]
+    parts = list(leaves)
+    for k in (1, 8) if isinstance(given.moves, Moves) else (8,):
+        parts[k] = (parts[k] + parts[k].transpose(0, 1)) / 2
+    return run_filter(Problem(type(given.moves)(*parts[:3]), *parts[3:], given.codes)), leaves
 
 
 @given(**SIZES, columns=st.integers(1, 3), size=st.sampled_from([1.0, 30.0]))
@@ -53,32 +59,50 @@ def test_filter_values_and_gradients(**sizes):
         torch.testing.assert_close(own, other, rtol=1e-5, atol=1e-6 * sizes["size"] ** 2)
 
 
+def test_the_unrolled_filter_of_the_default_trend():
+    test_filter_values_and_gradients.hypothesis.inner_test(shape=(3, 7, 3), core=1, others=2, trend=True, size=1.0)
+
+
 @given(**SIZES)
-def test_smoother(**sizes):
+def test_smoother_and_simulation(**sizes):
     own = problem(**sizes, codes=(0, 4))
-    compiled = run_smoother(own)
+    shocks = torch.randn(len(own.mean) - sizes["others"] // 2, *sizes["shape"], dtype=torch.float64)
+
+    def run():
+        return [*run_smoother(own), run_simulation(own.moves, own.loading, own.mean[:, 0], shocks)]
+
+    compiled = run()
     with kernels.disabled():
-        assert_close_for(torch.float64, compiled, run_smoother(own))
+        assert_close_for(torch.float64, compiled, run())
+
+
+def test_the_error_of_the_approximated_exponential():
+    """From a known start, the OU state's variance is `1 - exp(-2 time)`, which takes two more roundings."""
+    own, time = problem((1, 4000), 0, 0, trend=True, codes=(0,)), torch.logspace(-300, 4, 4000, dtype=torch.float64)
+    time[0] = torch.nan
+    moves = own.moves._replace(time=time[None], parameters=torch.ones_like(own.moves.parameters))
+    found = run_filter(own._replace(moves=moves, covariance=0 * own.covariance))[3][1, 1, 0]
+    torch.testing.assert_close(found, -(-2 * time).expm1(), rtol=1e-15, atol=0, equal_nan=True)
 
 
 def test_nan_stays_in_its_own_series(kernel_calls):
-    own = problem(5, 3, 2, 1, codes=(4,))
+    own = problem((3, 5), 2, 1, codes=(4,))
     own.values[0, 0, 2] = torch.nan
     assert run_filter(own)[0][0, -1].isnan().tolist() == [False, False, True, False, False]
     assert kernel_calls == ["kalman_forward"]
 
 
 def test_second_derivatives():
-    own = problem(3, 3, 2, 1)
+    own = problem((3, 3), 2, 1)
 
     def forecasts(noise):
         return run_filter(own._replace(noise=noise))[:2]
 
-    assert torch.autograd.gradgradcheck(forecasts, (own.noise.requires_grad_(),))
+    assert torch.autograd.gradgradcheck(forecasts, (own.noise.clone().requires_grad_(),))
 
 
 def test_a_wrong_shape_never_reaches_the_kernel(kernel_calls):
-    own = problem(3, 3, 2, 1)
+    own = problem((3, 3), 2, 1)
     with pytest.raises(ValueError, match=r"shape \(3, 3\)"):
         run_filter(own._replace(noise=own.noise[:2]))
     assert kernel_calls == []

@@ -51,6 +51,7 @@ class _ConditionedFlow(Flow):
         super().__init__()
         self.layers = layers
         self.bent: list[bool] | None = None
+        self.tame = False
         self.net = MLP(features, hidden, (2 + 3 * layers) * channels, gain=0.1, shortcut=True)
 
     def _first(self, values: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
@@ -64,7 +65,13 @@ class _ConditionedFlow(Flow):
         outputs = self.net(features).unflatten(-1, (2 + 3 * self.layers, -1)).movedim(-2, 0).contiguous()
         shifts, log_scales, angles = outputs.split([self.layers + 1, self.layers + 1, self.layers])
         angles = angles if self.bent is None else angles * constant(self.bent, angles)
-        return shifts.unbind(), soft_clamp(log_scales, 7.0).unbind(), soft_clamp(angles, 2.0).unbind()
+        if self.tame:
+            log_scales = torch.where(log_scales > 0, soft_clamp(log_scales, 0.25), log_scales)
+        return (
+            shifts.unbind(),
+            soft_clamp(log_scales, 7.0).unbind(),
+            soft_clamp(angles, 0.3 if self.tame else 2.0).unbind(),
+        )
 
     def to_base(self, values: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
         values, log_slope = self._first(values.double(), features)
@@ -91,13 +98,15 @@ class ChannelwiseFlow(_ConditionedFlow):
 
     Channels that are `affine` get neither warps nor tilts. Where the base was fitted on a scale of its own,
     `fixed` says so: the warps then stay as they start, since a change would bend that base's extrapolation.
+    Such a base explains all the spread already, so the networks may shrink it but hardly stretch or tilt it. A
+    stretch that suits the next value makes wild draws far ahead.
     """
 
     def __init__(
         self, channels: int, features: int, hidden: Sequence[int], layers: int, affine: Sequence[bool], fixed: bool
     ) -> None:
         super().__init__(channels, features, hidden, layers)
-        self.bent = [not own for own in affine] if any(affine) else None
+        self.bent, self.tame = [not own for own in affine] if any(affine) else None, fixed
         self.skew, self.log_curvature, self.power = (
             nn.Parameter(torch.zeros(2, channels), not fixed) for _ in range(3)
         )
