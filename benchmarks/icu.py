@@ -1,6 +1,16 @@
-"""PhysioNet 2012: given hours 0 to 36, predict every value in the next three hours that have one."""
+"""PhysioNet 2012: given hours 0 to 36, predict every value in the next three hours that have one.
+
+python -m benchmarks.icu FOLDER [--splits 0 1 2 3 4]
+
+The command prepares the data as the published figures' loader does, and scores the defaults on random splits.
+"""
 
 from __future__ import annotations
+
+import argparse
+import functools
+import time
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -8,9 +18,10 @@ import torch
 import pyro_clpf
 from pyro_clpf import Panel
 
-from .common import covered, mean_over_series
+from . import readers
+from .common import covered, mean_over_series, record, train
 
-CUTOFF, DRAWS = 36, 500
+CUTOFF, DRAWS, SECONDS = 36, 500, 240
 
 
 def task(panel: Panel) -> tuple[Panel, Panel]:
@@ -53,3 +64,21 @@ def last_value_scores(panel: Panel) -> dict:
     past, targets = task(panel)
     last = past.to_frame().groupby("id", sort=False)[past.channels].last().fillna(0.0).to_numpy()
     return {"mse": mean_over_series((torch.tensor(last)[:, None] - targets.values).square())}
+
+
+def random_split(panel: Panel, seed: int) -> dict:
+    data, validation, test = panel.split(0.8, 0.1, 0.1, seed=seed)
+    began, clpf = time.monotonic(), pyro_clpf.CLPF.from_data(data, seed=0)
+    effort = train(clpf, data, validation[:200], SECONDS - (time.monotonic() - began))
+    return {"steps": effort["steps"], "last": last_value_scores(test)["mse"], **forecast_scores([clpf], test)}
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--splits", nargs="+", type=int, default=range(5))
+    asked = parser.parse_args()
+    torch.set_num_threads(1)
+    stays = readers.stays(asked.folder, as_published=True)
+    for split in asked.splits:
+        record("icu", str(split), functools.partial(random_split, stays, split))

@@ -74,18 +74,31 @@ def ptb125(folder: Path) -> Splits:
     return ptb(folder, 8)
 
 
-def physionet(folder: Path) -> tuple[Panel, Panel, Panel]:
-    """Hourly means of 36 standardised channels, without values at 5 standard deviations or more."""
+def stays(folder: Path, as_published: bool = False) -> Panel:
+    """Hourly means of 36 standardised channels, without values at 5 standard deviations or more.
+
+    The loader behind the published figures also loses each hour's first line, the last hour and the admission weight.
+    """
     files = find(folder, "1?????.txt")
     lines = (f"{file.stem},{line}" for file in files for line in file.read_text().splitlines()[1:])
     rows = pd.read_csv(io.StringIO("\n".join(lines)), names=["stay", "time", "channel", "value"])
+    rows = rows.assign(hour=rows.time.str[:2].astype(int))
+    if as_published:
+        admission = (rows.channel == "Weight") & (rows.groupby("stay").cumcount() < 6)
+        last = rows.hour == rows.groupby("stay").hour.transform("max")
+        rows = rows[rows.duplicated(["stay", "hour"]) & ~last & ~admission]
     rows = rows[rows.channel.notna() & ~rows.channel.isin(_NOT_CHANNELS) & (rows.value != -1)]
-    rows = rows.assign(hour=rows.time.str[:2].astype(int)).groupby(["stay", "hour", "channel"]).value.mean()
+    rows = rows.groupby(["stay", "hour", "channel"]).value.mean()
     by_channel = rows.groupby("channel")
     rows = (rows - by_channel.transform("mean")) / by_channel.transform("std")
-    panel = Panel.from_frame(
+    return Panel.from_frame(
         rows[rows.abs() < 5].reset_index(), id="stay", time="hour", channel="channel", values="value"
     )
+
+
+def physionet(folder: Path) -> tuple[Panel, Panel, Panel]:
+    """The whole `stays`, split by record number."""
+    panel = stays(folder)
     digit = np.array(panel.ids) % 5
     return panel[digit > 1], panel[digit == 1], panel[digit == 0]
 

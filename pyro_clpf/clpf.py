@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pyro
 import torch
+from pyro.distributions import Unit
 from torch import Tensor, nn
 
 from . import admission, assembly, preparation
@@ -122,7 +123,9 @@ class CLPF(nn.Module):
             pyro.sample("obs", self.likelihood(path, panel, context), obs=panel.values)
             if self.config.structure is not None and torch.is_grad_enabled():
                 if (share := self.log_prior()).requires_grad:
-                    pyro.factor("weights", share)
+                    with share.device:  # `pyro.factor` would use the default device, and wait for a check
+                        factor = Unit(share, validate_args=False)
+                    pyro.sample("weights", factor, obs=share.new_empty(0), infer={"is_auxiliary": True})
 
     def guide(self, panel: Panel, context: Tensor | None = None) -> None:
         """The Pyro guide."""

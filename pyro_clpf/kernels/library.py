@@ -51,11 +51,11 @@ def disabled() -> Iterator[None]:
 
 
 def serves(*tensors: Tensor) -> bool:
-    """Whether a kernel can take these tensors. Tracers and transforms of torch cannot see into one."""
+    """Whether a kernel can take these tensors. Tracers, transforms and subclasses of tensors cannot see into one."""
     dtype = tensors[0].dtype
     return (
         dtype in _DTYPES
-        and all(tensor.is_cpu and tensor.dtype == dtype for tensor in tensors)
+        and all(type(own) in (Tensor, torch.nn.Parameter) and own.is_cpu and own.dtype == dtype for own in tensors)
         and not (torch.jit.is_tracing() or torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active())
         and forward_ad._current_level < 0
         and available()
