@@ -4,6 +4,8 @@
 // does one by one. The groups depend on the sizes alone, so results do not depend on the number of threads.
 #pragma once
 
+#include <dlfcn.h>
+
 #include <algorithm>
 #include <atomic>
 #include <cmath>
@@ -61,6 +63,22 @@ template <class Kernel> void run_best(Kernel& kernel, Index group) {
     run_plain(kernel, group);
 }
 
+// Runs `work` on several threads. Torch's OpenMP workers spin while they wait, and would take the cores from
+// threads of our own, so they are borrowed if the process has them.
+template <class Work> void in_parallel(Work& work, Index threads) {
+    using Parallel = void (*)(void (*)(void*), void*, unsigned, unsigned);
+    if (threads < 2) return work();
+    if (const auto parallel = reinterpret_cast<Parallel>(dlsym(RTLD_DEFAULT, "GOMP_parallel")))
+        return parallel([](void* own) { (*static_cast<Work*>(own))(); }, &work, unsigned(threads), 0);
+    std::vector<std::thread> helpers;
+    try {
+        for (Index k = 1; k < threads; ++k) helpers.emplace_back(work);
+    } catch (const std::exception&) {  // with fewer threads the result is the same
+    }
+    work();
+    for (auto& helper : helpers) helper.join();
+}
+
 // Returns 0, or 1 if memory ran out.
 template <class Kernel> int launch(Call call, Index threads) try {
     Kernel kernel(call);
@@ -73,13 +91,7 @@ template <class Kernel> int launch(Call call, Index threads) try {
             failed = 1;
         }
     };
-    std::vector<std::thread> helpers;
-    try {
-        for (Index k = 1; k < std::min(threads, kernel.groups()); ++k) helpers.emplace_back(work);
-    } catch (const std::exception&) {  // with fewer threads the result is the same
-    }
-    work();
-    for (auto& helper : helpers) helper.join();
+    in_parallel(work, kernel.groups() > 1 ? threads : 1);
     if (!failed) kernel.finish();
     return failed;
 } catch (const std::exception&) {
