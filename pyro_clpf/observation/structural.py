@@ -33,6 +33,7 @@ SEASONS = ("season", "season_walk", "smoothness", "shared_season")
 # The others give the coefficients their meaning, so gradient steps leave them alone.
 _TRAINED = {*OWN, "variety", "season", "season_walk", "follow", "follow_tie"} - {"rate"}
 _LOWEST_FREEDOM = 3.0
+_LINE = 3.0  # the prior scale of the shared slope: steady growth covers √12 standard deviations over its span
 
 
 class StructuralBase(BaseProcess):
@@ -235,7 +236,7 @@ class StructuralBase(BaseProcess):
         logs = {name: own[..., 0, 0, :] for name, own in self.logs().items()}
         one, count = torch.ones_like(logs["level"]), len(self.structure.knots)
         shared, within = ~self._additive(one), (self.prior[0, self.names.index("slope")] + 1.5).double().exp()
-        scales = [2 * one, (2.0 if self.curved else 1.0) * within * one * shared, 0 * one, 0 * one]
+        scales = [2 * one, _LINE * within * one * shared, 0 * one, 0 * one]
         scales += [logs["slope_effects"].exp() for _ in range(self.covariates)] + [0 * one] * count
         scales += [logs["shared_season"].exp() * self._harmonic(logs, k) for k in range(len(self.orders))]
         scales += [logs["effects"].exp() for _ in range(self.covariates)]

@@ -71,7 +71,7 @@ class Dense:
 
     def shared(self, times):
         clock, within = self.clock(times), np.exp(self.base.prior[0, self.base.names.index("slope"), 0].item() + 1.5)
-        total = 4 + (4 if self.base.curved else 1) * within**2 * np.outer(clock, clock)
+        total = 4 + 9 * within**2 * np.outer(clock, clock)
         total = total + (self.paths(clock, "shared_") if self.base.curved else 0)
         return total + (self.waves(times) * self.p["shared_season"] ** 2 if self.base.orders else 0)
 
