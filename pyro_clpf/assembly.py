@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import torch
 from torch import nn
 
 from .config import CUSTOM, Config
+from .data.scaling import ChannelScale
 from .latent.bridge import BridgeEncoder
 from .latent.encoders import Encoder, GlobalEncoder, InitialEncoder, NoEncoder, PiecewiseEncoder
-from .latent.sde import Diffusion, LatentProcess, NeuralDrift, NoDrift, default_diffusion
+from .latent.sde import ConfinedDrift, Diffusion, LatentProcess, NeuralDrift, NoDrift, default_diffusion
 from .latent.user_drift import UserDrift
 from .networks import MLP
 from .observation.bases import KERNELS, BaseProcess, WhiteNoise
@@ -21,6 +23,7 @@ from .observation.flows.channelwise import AnchoredFlow, ChannelwiseFlow
 from .observation.flows.flow import Flow, UserFlow
 from .observation.flows.independent import GaussianDecoder
 from .observation.flows.residual import ResidualFlow
+from .observation.links import extended
 from .observation.structural import StructuralBase
 from .preparation import ROW_FEATURES
 
@@ -29,6 +32,17 @@ def _required(module: Any, name: str) -> Any:
     if not callable(module):
         raise ValueError(f"This model uses its own {name} module. Pass one of the same form as {name}=...")
     return module
+
+
+def _range(channel: ChannelScale) -> tuple[float, float]:
+    """Of the standardised training values."""
+    if not channel.extremes:
+        return -math.inf, math.inf
+    ends = torch.tensor(channel.extremes, dtype=torch.float64, device="cpu")
+    low, high = (
+        ((ends if channel.link.kind == "real" else extended(channel.link, ends)[0]) - channel.loc) / channel.scale
+    ).tolist()
+    return low, high
 
 
 def build_process(config: Config, user_drift: Any) -> LatentProcess:
@@ -44,7 +58,10 @@ def build_process(config: Config, user_drift: Any) -> LatentProcess:
     if options.drift == CUSTOM:
         drift = UserDrift(_required(user_drift, "drift"), timing.unit, config.static_dim, config.inputs)
     elif options.drift == "neural":
-        drift = NeuralDrift(make_reverting(MLP(inputs, hidden, dim, gain=0.02, shortcut=True), scale))
+        network = make_reverting(MLP(inputs, hidden, dim, gain=0.02, shortcut=True), scale)
+        # Files from before version 3 do not know their data's range.
+        confined = options.anchored and any(own.extremes for own in config.channels)
+        drift = ConfinedDrift(network, list(map(_range, config.channels))) if confined else NeuralDrift(network)
     if options.diffusion == "none":
         return LatentProcess(dim, config.static_dim, drift, None, options.midpoint)
     net = MLP(inputs, hidden, dim, gain=0.1) if options.diffusion == "neural" else None

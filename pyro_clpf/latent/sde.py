@@ -7,13 +7,16 @@ a user's drift reads; then the features of time and inputs, the covariates and t
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
-from ..networks import MLP, bounded, join, soft_clamp
+from ..networks import MLP, bounded, constant, join, soft_clamp
 from .batch import Batch
 from .user_drift import UserDrift
+
+_PULL = 0.1  # in a typical gap, which keeps an Euler step of up to 20 gaps stable
 
 
 def network_inputs(net: MLP, state: Tensor, setting: Tensor) -> Tensor:
@@ -30,6 +33,25 @@ class NeuralDrift(nn.Module):
 
     def forward(self, state: Tensor, setting: Tensor) -> Tensor:
         return self.net(network_inputs(self.net, state, setting))
+
+
+class ConfinedDrift(NeuralDrift):
+    """Outside a box around the training data, the network fades out and the state is pulled back.
+
+    A network that was fitted one step ahead has seen nothing there, and its guess could grow without bound.
+
+    Args:
+        net: As for `NeuralDrift`.
+        box: The lowest and the highest value of each of the first dimensions. The others are free.
+    """
+
+    def __init__(self, net: MLP, box: Sequence[tuple[float, float]]) -> None:
+        super().__init__(net)
+        self.box = [*box, *[(-math.inf, math.inf)] * (net.output.out_features - len(box))]
+
+    def forward(self, state: Tensor, setting: Tensor) -> Tensor:
+        excess = state - state.clamp(*constant(self.box, state).T)
+        return super().forward(state, setting) * (-4 * excess.square().sum(-1, keepdim=True)).exp() - _PULL * excess
 
 
 class NoDrift(nn.Module):

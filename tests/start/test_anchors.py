@@ -31,6 +31,14 @@ def test_the_warm_start_finds_the_dynamics():
     assert draws.std(0).mean().item() == pytest.approx(SPREAD, rel=0.25)
 
 
+def test_long_forecasts_of_unstable_dynamics_stay_near_the_data():
+    """Each step multiplies the radius by 1.02, so 400 more would multiply it by 2,500."""
+    panel = circling(100)
+    clpf = CLPF.from_data(panel, anchored=True, seed=0)
+    draws = pyro_clpf.predict(clpf, panel[:8], np.arange(50.0, 440, 10), num_samples=20, seed=0)
+    assert draws.values.abs().max() < 1.5 * panel.values.abs().max()
+
+
 def test_it_is_the_default_only_where_it_suits():
     def chosen(panel, **options):
         return pyro_clpf.start.configure.configure(panel, options)[0].options.anchored
