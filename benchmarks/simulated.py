@@ -41,7 +41,7 @@ PROCESSES = {
         datasets.Lorenz(),
         40,
         3,
-        590,
+        900,
         {
             "latent_dim": 5,
             "hidden_dim": 96,

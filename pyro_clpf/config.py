@@ -70,7 +70,7 @@ class Options:
         drift: `"neural"`, `"none"`, or the user's module.
         diffusion: `"additive"`, `"neural"`, or `"none"` for a latent ODE. Default: neural if `anchored`.
         midpoint: Whether the prior takes its drift at the middle of each step, which suits fast, nearly
-            deterministic dynamics.
+            deterministic dynamics. `fit` then varies the step, so that the result holds on finer grids too.
         warm_start: Whether the base and the flow's warp start at a Gaussian process fitted to the data.
             If `anchored`: whether the drift and diffusion start at a regression of each row on the one before.
     """

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import os
 import time
@@ -55,6 +56,18 @@ class Outcome(NamedTuple):
     taken: Tensor
     ids: list[Any]
     finite: Tensor
+
+
+def _on_varied_grid(clpf: CLPF, seed: int) -> CLPF:
+    """With `midpoint`, the same weights on a step of random length, down to under half of `max_step`.
+
+    On one grid, nearly deterministic dynamics learn that grid's errors, and so are no longer the SDE.
+    """
+    if not clpf.config.options.midpoint:
+        return clpf
+    varied = copy.copy(clpf)
+    varied.max_step = clpf.max_step * min(1.0, np.random.default_rng(seed).uniform(0.4, 1.2))
+    return varied
 
 
 class Run:
@@ -165,9 +178,12 @@ class Run:
 
     def _bounds(self, batch: Panel, context: Tensor | None, seed: int) -> Tensor:
         # Pyro's checks read tensors on the host, which makes a device wait. `fit` has checked its input.
-        unchecked = pyro.settings.context(validate_poutine=False, validate_infer=False)
+        clpf, unchecked = (
+            _on_varied_grid(self.clpf, seed),
+            pyro.settings.context(validate_poutine=False, validate_infer=False),
+        )
         with GLOBAL_STATE, unchecked, SeriesNoise(batch.ids, seed):
-            return self.elbo.terms(self.clpf.model, self.clpf.guide, batch, context)["series"]
+            return self.elbo.terms(clpf.model, clpf.guide, batch, context)["series"]
 
     def report(self, bar: Any, done: float) -> None:
         """Read the results of the last few steps. This is the one place where the loop waits for the device."""

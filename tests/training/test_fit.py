@@ -179,3 +179,12 @@ def test_two_processes_train_as_one(tmp_path, request):
     assert first == second
     np.testing.assert_allclose(first[0], alone[0], atol=1e-8)
     assert run.stderr.count("  0%|          | 00:00\n") == 1
+
+
+def test_with_midpoint_the_grid_varies_but_the_model_keeps_its_step(monkeypatch):
+    panel, steps, prepare = ragged(), set(), CLPF.prepare
+    clpf = small(panel, midpoint=True, max_step=1.0)
+    monkeypatch.setattr(CLPF, "prepare", lambda self, *args: steps.add(self.max_step) or prepare(self, *args))
+    before = weights(clpf)
+    fit(clpf, panel, max_steps=12, progress=False, seed=0)
+    assert clpf.max_step == max(steps) == 1.0 and 0.4 <= min(steps) < 0.7 and not torch.equal(weights(clpf), before)
