@@ -1,6 +1,8 @@
-"""The paper's comparison and ablation: every preset and VRNN on the four processes, at one budget.
+"""The paper's comparison and ablation: every preset and VRNN on the four processes.
 
 python -m benchmarks.comparison [--processes gbm ...] [--models ctfp ...]
+
+A preset trains until its validation loss is flat, which takes hours with an ANODE. A row says how it `stopped`.
 """
 
 from __future__ import annotations
@@ -10,15 +12,13 @@ import functools
 
 import torch
 
-from pyro_clpf import CLPF, PRESETS
+from pyro_clpf import CLPF, PRESETS, fit
 
 from .common import log_likelihood, nll, record, train
 from .simulated import PROCESSES, splits
 from .vrnn import VRNN
 
-SECONDS = 90
-# 125 particles through five ODE blocks are slow, so every model is scored on the first test series only.
-TEST_SERIES, DENSE_SERIES = 32, 2
+MOST_SECONDS, VRNN_SECONDS, TEST_SERIES, DENSE_SERIES = 6 * 3600, 1800, 200, 200
 
 
 def measure(name: str, model_name: str) -> dict:
@@ -27,12 +27,13 @@ def measure(name: str, model_name: str) -> dict:
     torch.manual_seed(0)
     if model_name == "vrnn":
         model = VRNN(data, task.latent_dim)
-        row = train(model, data, validation, SECONDS, batch_size=32)
+        row = train(model, data, validation, VRNN_SECONDS, batch_size=32)
     else:
         options = {"latent_dim": task.latent_dim, "periods": task.periods, "start": 0, "flow_tolerance": 1e-4}
         model = CLPF.from_preset(model_name, data, seed=0, **options)
         size = 12 if model.decoder.flow.mixes else 32
-        row = train(model, data, validation[:16], SECONDS, batch_size=size, patience=None)
+        history = fit(model, data, validation[:64], max_seconds=MOST_SECONDS, batch_size=size, progress=False, seed=0)
+        row = {"steps": history.steps, "seconds": round(history.seconds), "stopped": history.stopped}
     return {
         **row,
         "low": nll(log_likelihood(model, test), test),

@@ -97,9 +97,10 @@ def discrete(name: str) -> dict:
         draws = pyro_clpf.predict_next(clpf, test, num_samples=DRAWS, seed=0)
         ours = sums(pyro_clpf.log_likelihood(clpf, test, method="smc", num_particles=1000, seed=0), draws.values, test)
         theirs = cached(f"intercepts-{name}-{fold}", functools.partial(yardstick, train, test))
-        totals.append([*ours, *theirs, pyro_clpf.coverage(draws, test) * test.num_values])
+        matched = -float(pyro_clpf.log_likelihood(clpf, test, num_particles=1000, seed=0).sum()) - ours[0]
+        totals.append([*ours, *theirs, pyro_clpf.coverage(draws, test) * test.num_values, matched])
     means = np.sum(totals, 0) / panel.num_values
-    names = ("log_score", "crps", "its_log_score", "its_crps", "coverage")
+    names = ("log_score", "crps", "its_log_score", "its_crps", "coverage", "matched")
     return {"kind": clpf.kinds["y"], "series": len(panel), **dict(zip(names, means.tolist(), strict=True))}
 
 

@@ -69,7 +69,7 @@ def fitted(name: str, model: str, data: Any, validation: Panel) -> tuple[Any, di
     own, seconds, settings = built(name, model, data(0) if callable(data) else data)
     validation = validation[:2] if model in pyro_clpf.PRESETS else validation
     steps = train(own, data, validation, seconds - (time.monotonic() - began), **settings)["steps"]
-    return own, {"steps": steps, "seconds": round(time.monotonic() - began)}
+    return own, {"steps": steps, "seconds": round(time.monotonic() - began), "version": pyro_clpf.__version__}
 
 
 def errors(forecast: torch.Tensor, test: Panel) -> dict:
@@ -123,7 +123,7 @@ def physionet(model: str, folder: Path) -> dict:
         return icu.last_value_scores(test)
     parts = [fitted_on_stays(part, folder) for part in (ICU_PARTS if model == "tuned" else [model])]
     effort = {name: sum(row[name] for _, row in parts) for name in ("steps", "seconds")}
-    return {**effort, **icu.forecast_scores([clpf for clpf, _ in parts], test)}
+    return {**parts[0][1], **effort, **icu.forecast_scores([clpf for clpf, _ in parts], test)}
 
 
 if __name__ == "__main__":

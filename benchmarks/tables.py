@@ -8,23 +8,18 @@ from __future__ import annotations
 import re
 from pathlib import Path
 
+import numpy as np
+
+from pyro_clpf import __version__
+
 from .common import read_results
+from .panels import PANELS
+from .series import SERIES
 
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 PROCESSES = {"gbm": "GBM", "lsde": "Linear SDE", "car": "CAR(4)", "lorenz": "Lorenz"}
-# The paper's Tables 1 and 3: low and high rate for each process in turn.
-PAPER = {
-    "vrnn": [0.425, -0.650, -0.634, -1.665, 1.832, 2.675, 2.237, 1.753],
-    "latent-ode": [1.916, 1.796, 0.900, 0.847, 4.872, 4.765, 9.117, 9.115],
-    "ctfp": [2.940, 0.678, -0.471, -1.778, 383.593, 51.950, 0.489, -0.586],
-    "latent-ctfp": [1.472, -0.158, -0.468, -1.784, 249.839, 43.007, 1.419, -0.077],
-    "latent-sde": [1.243, 1.778, 0.082, 0.217, 3.594, 3.603, 7.740, 8.256],
-    "clpf-anode": [0.444, -0.698, -0.831, -1.939, 1.322, -0.077, -2.620, -3.963],
-    "clpf-ires": [None] * 8,
-    "clpf-global": [0.447, None, -0.821, None, 1.552, None, -3.304, None],
-    "clpf-independent": [0.800, None, -0.326, None, 4.970, None, 7.924, None],
-    "clpf-wiener": [0.390, None, -0.790, None, 1.041, None, -1.885, None],
-}
+# CLPF-ANODE in the paper's Table 1, at the low and the high rate.
+PAPER = {"gbm": (0.444, -0.698), "lsde": (-0.831, -1.939), "car": (1.322, -0.077), "lorenz": (-2.620, -3.963)}
 # Each set's title, and the digits of its errors.
 REAL_DATA = {
     "beijing": ("Beijing", 3),
@@ -42,21 +37,33 @@ MODELS = {
     "physionet": [*_EVERYWHERE[:3], LONGER, LATENT_FREE, "tuned"],
 }
 SPEED = [
-    ("step", "time", "One `svi.step` over the torchsde baseline", "0.6"),
-    ("growth", "longer_time", "A step on 10 times the observations: time", "12"),
-    ("growth", "longer_memory", "The same: memory", "12"),
-    ("growth", "wider_time", "A step on 10 times the series: time", "12"),
-    ("growth", "wider_memory", "The same: memory", "12"),
-    ("scoring", "log_likelihood_time", "`log_likelihood` on 10 times the series: time", "12"),
-    ("scoring", "log_likelihood_memory", "The same: memory", "flat"),
-    ("scoring", "predict_time", "`predict` on 10 times the series: time", "12"),
-    ("scoring", "predict_memory", "The same: memory", "flat"),
-    ("uneven", "long_series", "A pass of `fit` over 5,000 series, one of them 50 times longer", "2"),
-    ("uneven", "long_gap", "The same, with one gap 100,000 times the median", "2"),
-    ("filter", "time", "`Filter.update` number 10,000 over number 100", "1.2"),
-    ("reading", "time", "`read_csv` on a million rows over `pandas.read_csv`", "5"),
-    ("parallel", "speed_up", "Speed-up from two processes, at 512 series a batch", ""),
+    ("step", "time", "The paper's step through `SVI`, over the torchsde baseline"),
+    ("step", "reverting", "The same with `trend=False`"),
+    ("step", "jax", "The baseline's own work as a checkpointed JAX scan, over the baseline"),
+    ("step", "long", "A default step on one series of 2,000 points, over the baseline"),
+    ("step", "threads", "The paper's step on two threads, over one"),
+    ("channels", "discrete", "A step with discrete channels, over one with real ones"),
+    ("channels", "inputs", "A step with three inputs, over one without"),
+    ("growth", "longer_time", "A step on 10 times the observations: time"),
+    ("growth", "longer_memory", "The same: memory"),
+    ("growth", "wider_time", "A step on 10 times the series: time"),
+    ("growth", "wider_memory", "The same: memory"),
+    ("scoring", "log_likelihood_time", "`log_likelihood` on 10 times the series: time"),
+    ("scoring", "log_likelihood_memory", "The same: memory"),
+    ("scoring", "predict_time", "`predict` on 10 times the series: time"),
+    ("scoring", "predict_memory", "The same: memory"),
+    ("uneven", "long_series", "A pass of `fit` over 5,000 series, one of them 50 times longer"),
+    ("uneven", "long_gap", "The same, with one gap 100,000 times the median"),
+    ("filter", "time", "`Filter.update` number 10,000 over number 100"),
+    ("reading", "time", "`read_csv` on a million rows over `pandas.read_csv`"),
+    ("parallel", "speed_up", "Speed-up from two processes, at 512 series a batch"),
 ]
+CALLS = {
+    "log_likelihood": "`log_likelihood` on the PBC test split",
+    "forecast": "`predict` there, 10 times ahead",
+    "interpolation": "`predict` there, 20 times among the observations",
+    "fit": "`from_data` and `fit`, the mean over the small panels",
+}
 
 
 def figure(value: list[float] | None, digits: int = 3) -> str:
@@ -74,29 +81,18 @@ def effort(row: dict) -> str:
 
 def simulated() -> str:
     results, rows = read_results("simulated"), []
-    for p, (key, name) in enumerate(PROCESSES.items()):
+    for key, name in PROCESSES.items():
         for r, rate in enumerate(("low", "high") if key in results else ()):
-            own, paper = results[key][rate], PAPER["clpf-anode"][2 * p + r]
+            own, paper = results[key][rate], PAPER[key][r]
             changes = [figure(own.get(column), 4) for column in ("excess", "smc", "halved")]
             rows.append([name, rate, figure(own["nll"]), paper, *changes, "" if r else effort(results[key])])
     return table("Process|Rate|NLL|Paper|Above the exact NLL|Change with SMC|Change with half the step|Training", rows)
 
 
-def comparison() -> str:
-    results, rows = read_results("comparison"), []
-    for p, (key, name) in enumerate(PROCESSES.items()):
-        for model in ("exact", *PAPER):
-            if own := results.get(f"{key}/{model}"):
-                low, high = ("" if v is None else v for v in PAPER.get(model, [None] * 8)[2 * p : 2 * p + 2])
-                rows.append(
-                    [name, model, figure(own["low"], 2), low, figure(own["high"], 2), high, own.get("steps", "")]
-                )
-    return table("Process|Model|NLL, low rate|Paper|NLL, high rate|Paper|Steps", rows)
-
-
 def real_rows(name: str) -> list[tuple[str, dict]]:
     results = read_results("real")
-    return [(model, results[f"{name}/{model}"]) for model in MODELS[name] if f"{name}/{model}" in results]
+    rows = [(model, results[f"{name}/{model}"]) for model in MODELS[name] if f"{name}/{model}" in results]
+    return [(model + " †" * ("steps" in own and own.get("version") != __version__), own) for model, own in rows]
 
 
 def real() -> str:
@@ -137,15 +133,113 @@ def calibration() -> str:
     return table("Data|Measure|Result", rows)
 
 
+def _suite(title: str, rows: dict[str, dict]) -> list:
+    """Keys begin with the data set's name. A set's ratio is the geometric mean of its rows'."""
+    names = {key.split("/")[0] for key in rows}
+    each = [[own for key, own in rows.items() if key.split("/")[0] == name] for name in names]
+    logs = np.array([np.log([own["ratio"] for own in group]).mean() for group in each])
+    coverages = np.array([np.mean([own["coverage"] for own in group]) for group in each])
+    column = {name: np.array([own[name] for own in rows.values()]) for name in next(iter(rows.values()))}
+    return [
+        title,
+        f"{np.exp(logs.mean()):.2f} ({np.exp(logs.max()):.2f})",
+        f"{coverages.mean():.2f} ({coverages.min():.2f})",
+        f"{column['its_coverage'].mean():.2f}",
+        f"{column['largest'].max():.0f}",
+        f"{column['networks'].sum()} of {len(rows)}",
+        f"{column['seconds'].mean():.1f}",
+    ]
+
+
+def small() -> str:
+    panels, series, suites = read_results("panels"), read_results("series"), {}
+    for task, title in (("new", "New series"), ("future", "The future")):
+        for fold in range(3):
+            suites[f"{title}, fold {fold}"] = panels, [f"{name}/{task}/{fold}" for name in PANELS]
+        suites[f"{title}, further panels"] = (
+            panels,
+            [k for k in panels if f"/{task}/" in k and k.split("/")[0] not in PANELS],
+        )
+    for title, main in (("Single series", True), ("Further single series", False)):
+        suites[title] = series, [key for key in series if (key.split("/")[0] in SERIES) == main]
+    rows = [
+        _suite(title, {k: own[k] for k in keys})
+        for title, (own, keys) in suites.items()
+        if keys and set(keys) <= set(own)
+    ]
+    return table("Task|Ratio (worst)|Coverage (lowest)|The yardstick's|Largest draw|Networks kept|CPU seconds", rows)
+
+
+def censored() -> str:
+    names = {
+        "ours": "Defaults",
+        "true": "The true model",
+        "substituted": "Defaults, given half the limit in their place",
+        "half": "Half the limit itself",
+    }
+    results = read_results("kinds").get("censored", {})
+    return table("Model|CRPS|90% coverage", [[names[key], *(f"{v:.3f}" for v in own)] for key, own in results.items()])
+
+
+def discrete() -> str:
+    columns = ("log_score", "its_log_score", "crps", "its_crps", "coverage", "matched")
+    rows = [
+        [name, own["kind"], own["series"], *(f"{own[column]:.3f}" for column in columns)]
+        for name, own in read_results("kinds").items()
+        if name != "censored"
+    ]
+    return table(
+        "Data|Kind|Series|Log score|The yardstick's|CRPS|The yardstick's|90% coverage|Change with matched moments", rows
+    )
+
+
+def inputs() -> str:
+    tasks = {
+        "oral": ("Oral doses", "the median's error"),
+        "phenobarbital": ("Phenobarbital", "CRPS"),
+        "pollution": ("PM2.5", "CRPS"),
+    }
+    results = read_results("inputs")
+    rows = [["Linear system", "ours", "NLL above the exact one", figure(results["linear"]["excess"]), ""]]
+    for key, (title, score) in tasks.items():
+        rows += [[title, case, score, f"{own[0]:.3f}", f"{own[1]:.2f}"] for case, own in results[key].items()]
+    return table("Data|Case|Score|Result|90% coverage", rows)
+
+
+def splits() -> str:
+    results = read_results("icu").values()
+    each = np.array([[own[column][0] for column in ("last", "mse", "crps", "coverage")] for own in results])
+    row = [figure([column.mean(), column.std(ddof=1)]) for column in each.T]
+    return table("Splits|The last value's MSE|MSE|CRPS|90% coverage", [[len(each), *row]])
+
+
+def mocap() -> str:
+    columns = ("mse", "mean_mse", "crps", "coverage", "largest")
+    rows = [
+        [*key.split("/"), *(f"{own[c]:.2f}" for c in columns), effort(own)]
+        for key, own in read_results("mocap").items()
+    ]
+    return table("Setup|Model|MSE of draws|MSE of their mean|CRPS|90% coverage|Largest draw|Training", rows)
+
+
 def speed() -> str:
     results = read_results("speed")
-    rows = [[name, f"{results[key][column]:.2f}", aim] for key, column, name, aim in SPEED if key in results]
-    return table("Ratio|Measured|Aim, at most", rows)
+    return table(
+        "Ratio|Measured",
+        [[name, f"{results[key][column]:.2f}"] for key, column, name in SPEED if column in results.get(key, ())],
+    )
+
+
+def calls() -> str:
+    results = read_results("speed")
+    seconds = results.get("release/scoring", {}) | results.get("release/fitting", {})
+    rows = [[CALLS[key], f"{now:.2f}", f"{then:.2f}", f"{now / then:.2f}"] for key, (now, then) in seconds.items()]
+    return table("Call|Seconds|In version 0.1|Ratio", rows)
 
 
 def filled(text: str) -> str:
     """The page with each table between its markers made anew."""
-    for make in (simulated, comparison, real, icu, calibration, speed):
+    for make in (small, censored, discrete, inputs, simulated, real, icu, splits, mocap, calibration, speed, calls):
         marker = f"<!-- {make.__name__} -->"
         text = re.sub(f"{marker}.*?<!-- end -->", f"{marker}\n\n{make()}\n<!-- end -->", text, flags=re.DOTALL)
     return text
