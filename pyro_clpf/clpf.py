@@ -30,7 +30,7 @@ from .registration import Registration, muted, series_plate
 from .start import anchors, configure
 from .summary import summarise
 
-_WEIGHT_SCALE = 0.15
+_WEIGHT_SCALE, _ENOUGH_ROWS = 0.15, 600
 
 
 class CLPF(nn.Module):
@@ -141,9 +141,12 @@ class CLPF(nn.Module):
         base = self.decoder.base
         if not isinstance(base, StructuralBase):
             return self.like.new_zeros(())
-        total = base.log_prior() + sum(net.log_prior(_WEIGHT_SCALE) for net in self.decoder.networks())
+        # A point estimate pays nothing for its precision, so on few rows the prior must be narrower than a belief.
+        rows = base.structure.series * (1 + self.config.timing.span / self.config.timing.unit)
+        scale = _WEIGHT_SCALE * min(1.0, rows / _ENOUGH_ROWS)
+        total = base.log_prior() + sum(net.log_prior(scale) for net in self.decoder.networks())
         if isinstance(self.process.drift, NeuralDrift):
-            total = total + self.process.drift.net.log_prior(_WEIGHT_SCALE)
+            total = total + self.process.drift.net.log_prior(scale)
         return total / base.structure.series
 
     def prior(self, panel: Panel, context: Tensor | None = None) -> PriorPath:

@@ -97,7 +97,8 @@ class MLP(nn.Module):
     def log_prior(self, scale: float) -> Tensor:
         """Normal with this `scale` on the last weights. Hidden layers pay only for outgrowing their start."""
         last = sum(weight.square().sum() for weight in self.last_weights()) / scale**2
-        grown = sum((layer.weight.square().sum() - 2 * layer.out_features).clamp(min=0) for layer in self.layers)
+        sizes = (layer.weight.square().sum() + layer.bias.square().sum() for layer in self.layers)
+        grown = sum((size - 2 * len(layer.bias)).clamp(min=0) for size, layer in zip(sizes, self.layers, strict=True))
         return -(last + 4 * grown) / 2  # type: ignore[return-value]
 
 

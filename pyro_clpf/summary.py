@@ -57,17 +57,19 @@ def _link_name(link: Any) -> str:
 def _structural(config: Config, base: StructuralBase, slope: Tensor) -> dict[str, Any]:
     logs, structure = base.logs(), base.structure
     size = {name: own.exp().flatten() for name, own in logs.items()}
+    memory = structure.span / size["rate"]
+    fleeting = memory < config.timing.unit / 2  # the data cannot tell such a swing from noise
     knots = base.coefficients[4 + base.covariates :][: len(structure.knots)]
     table: dict[str, Any] = {
         "curve_on": "age" if structure.origin is None else "time",
         "span": structure.span,
         "change": (base.coefficients[1] * base.ages + (knots[-1] - knots[0] if len(knots) else 0.0)) * slope,
-        "noise": (size["noise"].square() + base.floor).sqrt() * slope,
+        "noise": (size["noise"].square() + base.floor + size["ou"].square() * fleeting).sqrt() * slope,
         "between_series": size["level"] * slope,
         "between_slopes": size["slope"] * (1 + logs["tie"].flatten().square()).sqrt() * slope,
         "wander": (size["walk"].square() + size["trend"].square() * _trend_share(size["damping"])).sqrt() * slope,
-        "swing": size["ou"] * slope,
-        "memory": structure.span / size["rate"],
+        "swing": size["ou"] * slope * ~fleeting,
+        "memory": memory,
     }
     if base.orders:
         waves = base.coefficients[4 + base.covariates + len(knots) :][: len(base.orders)]

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pyro
 import pytest
 import torch
 
@@ -58,8 +59,7 @@ def test_a_second_fit_on_a_few_series_does_no_harm(validation):
 
 
 def test_plain_svi_does_not_memorise_either():
-    import pyro
-
+    pyro.set_rng_seed(0)
     train, test = toy(5, seed=1), toy(100, seed=3)
     clpf = CLPF.from_data(train, seed=0)
     before, svi = (
@@ -92,13 +92,14 @@ def test_parameter_uncertainty_fades_as_the_data_grow_and_is_saved(tmp_path):
         pyro_clpf.save(clpf, tmp_path / "model")
         loaded, new = pyro_clpf.load(tmp_path / "model"), regular(np.zeros((1, 1)))
         np.testing.assert_array_equal(forecast(loaded, new, [3.0]), forecast(clpf, new, [3.0]))
-        return loaded.decoder.base.coefficient_draws[:, 1].std().item()
+        # The shared curve's last value: the intercept, the slope and the last knot, which trade off freely.
+        return loaded.decoder.base.coefficient_draws[:, [0, 1, -1]].sum(1).std().item()
 
     assert spread(200) < spread(3) / 3
 
 
 def test_a_series_on_a_new_scale_is_flagged():
-    with pytest.warns(UserWarning, match="Channel 'x' is 10000 in series 0 at time 0, far outside"):
+    with pytest.warns(UserWarning, match="Channel 'x' is 10000 in series 0 at time 0.0, far outside"):
         forecast(CLPF.from_data(toy(), seed=0), regular(np.full((1, 3), 1e4)), [4.0])
 
 
