@@ -13,18 +13,20 @@
 #include <cstring>
 #include <new>
 #include <thread>
+#include <type_traits>
 #include <vector>
 
 using Index = std::int64_t;
 
-template <class T> struct Lanes;
-template <> struct Lanes<float> { typedef float type __attribute__((vector_size(32), aligned(4))); };
-template <> struct Lanes<double> { typedef double type __attribute__((vector_size(32), aligned(8))); };
-template <class T> using Vector = typename Lanes<T>::type;
-template <class T> constexpr Index width = 32 / sizeof(T);
+// Rows are padded to vectors of 32 bytes. The innermost loops take two at a time where the processor can.
+template <class T, int Bytes> struct Lanes { typedef T type __attribute__((vector_size(Bytes), aligned(sizeof(T)))); };
+template <class T, int Bytes = 32> using Vector = typename Lanes<T, Bytes>::type;
+template <class T, int Bytes = 32> constexpr Index width = Bytes / sizeof(T);
 
-template <class T> inline Vector<T> load(const T* from) { return *reinterpret_cast<const Vector<T>*>(from); }
-template <class T> inline void store(T* to, Vector<T> value) { *reinterpret_cast<Vector<T>*>(to) = value; }
+template <int Bytes = 32, class T> inline Vector<T, Bytes> load(const T* from) {
+    return *reinterpret_cast<const Vector<T, Bytes>*>(from);
+}
+template <class T, class V> inline void store(T* to, V value) { *reinterpret_cast<Vector<T, sizeof(V)>*>(to) = value; }
 template <class T> inline Index padded(Index size) { return (size + width<T> - 1) / width<T> * width<T>; }
 
 // Memory in which no vector straddles two cache lines.
@@ -47,20 +49,28 @@ struct Call {
     template <class T> T* buffer() { return static_cast<T*>(*buffers++); }
 };
 
-template <class Kernel> void run_plain(Kernel& kernel, Index group) { kernel.run(group); }
-
 #if defined(__x86_64__)
-template <class Kernel> __attribute__((flatten, target("avx2,fma"))) void run_wide(Kernel& kernel, Index group) {
-    kernel.run(group);
+template <class Work> __attribute__((flatten, target("avx2,fma"))) void with_avx2(Work work) { work(); }
+template <class Work> __attribute__((flatten, target("avx512f,avx512dq,avx512vl,fma"))) void with_avx512(Work work) {
+    work();
 }
 #endif
 
-// `kernel.run`, compiled for the widest instructions that this processor has.
-template <class Kernel> void run_best(Kernel& kernel, Index group) {
+// `work()`, compiled for vectors of 32 bytes if this processor has them.
+template <class Work> void run_wide(Work work) {
 #if defined(__x86_64__)
-    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return run_wide(kernel, group);
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return with_avx2(work);
 #endif
-    run_plain(kernel, group);
+    work();
+}
+
+// `work(bytes)`, where the argument's type holds the size of this processor's widest vectors.
+template <class Work> void run_widest(Work work) {
+#if defined(__x86_64__)
+    if (__builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl"))
+        return with_avx512([&] { work(std::integral_constant<int, 64>()); });
+#endif
+    run_wide([&] { work(std::integral_constant<int, 32>()); });
 }
 
 // Runs `work` on several threads. Torch's OpenMP workers spin while they wait, and would take the cores from
@@ -86,7 +96,7 @@ template <class Kernel> int launch(Call call, Index threads) try {
     std::atomic<int> failed{0};
     auto work = [&] {
         try {
-            for (Index group; (group = next++) < kernel.groups();) run_best(kernel, group);
+            for (Index group; (group = next++) < kernel.groups();) run_wide([&] { kernel.run(group); });
         } catch (const std::exception&) {
             failed = 1;
         }

@@ -10,20 +10,21 @@
 constexpr Index BLOCK = 48;
 
 // exp(-x), for x clamped to [-80, 80] in float32. NaN stays NaN.
-inline Vector<float> decay(Vector<float> x) {
-    typedef std::uint32_t Bits __attribute__((vector_size(32)));
-    const Vector<float> zero{};
-    x = x > 80.f ? zero - 80.f : x < -80.f ? zero + 80.f : -x;
-    // exp(x) = 2^k exp(r). Adding 1.5 * 2^23 rounds to a whole k, and leaves it in the lowest bits.
-    const Vector<float> shifted = x * 1.44269504f + 12582912.f, k = shifted - 12582912.f;
-    const Vector<float> r = x - k * 0.693359375f + k * 2.12194440e-4f, square = r * r;
-    const Vector<float> high = square * (1.f / 720) + (r * (1.f / 120) + 1.f / 24), middle = r * (1.f / 6) + 0.5f;
-    return ((high * square + middle) * square + (r + 1.f)) * (Vector<float>)(((Bits)shifted + 127) << 23);
-}
-
-inline Vector<double> decay(Vector<double> x) {
-    for (Index lane = 0; lane < width<double>; ++lane) x[lane] = std::exp(-x[lane]);
-    return x;
+template <class V> inline V decay(V x) {
+    if constexpr (sizeof(x[0]) == sizeof(double)) {
+        for (Index lane = 0; lane < width<double, sizeof(V)>; ++lane) x[lane] = std::exp(-x[lane]);
+        return x;
+    } else {
+        const V zero{};
+        x = x > 80.f ? zero + 80.f : x;
+        x = x < -80.f ? zero + 80.f : -x;
+        // exp(x) = 2^k exp(r). Adding 1.5 * 2^23 rounds to a whole k, and leaves it in the lowest bits.
+        const V shifted = x * 1.44269504f + 12582912.f, k = shifted - 12582912.f;
+        const V r = x - k * 0.693359375f + k * 2.12194440e-4f, square = r * r;
+        const V high = square * (1.f / 720) + (r * (1.f / 120) + 1.f / 24), middle = r * (1.f / 6) + 0.5f;
+        const V power = (V)(((Vector<std::uint32_t, sizeof(V)>)shifted + 127) << 23);
+        return ((high * square + middle) * square + (r + 1.f)) * power;
+    }
 }
 
 // The logistic function. In float32 its relative error is below 5e-7 on [-80, 80].
@@ -44,47 +45,55 @@ template <class T> struct Strided {
     Index row, column;
 };
 
-template <int Rows, int Vectors, class T>
+template <int Rows, int Vectors, int Bytes, class T>
 inline void multiply_tile(Block<T>& c, Strided<T> a, const Block<T>& b, Index row, Index column, Index depth) {
-    Vector<T> sum[Rows * Vectors];  // unrolled, these stay in registers
-    auto cell = [&](int t) { return c[row + t / Vectors] + column + t % Vectors * width<T>; };
+    Vector<T, Bytes> sum[Rows * Vectors];  // unrolled, these stay in registers
+    auto place = [&](int t) { return column + t % Vectors * width<T, Bytes>; };
 #pragma GCC unroll 12
-    for (int t = 0; t < Rows * Vectors; ++t) sum[t] = load(cell(t));
+    for (int t = 0; t < Rows * Vectors; ++t) sum[t] = load<Bytes>(c[row + t / Vectors] + place(t));
     for (Index k = 0; k < depth; ++k) {
 #pragma GCC unroll 12
         for (int t = 0; t < Rows * Vectors; ++t)
-            sum[t] += a.cells[(row + t / Vectors) * a.row + k * a.column] * load(b[k] + column + t % Vectors * width<T>);
+            sum[t] += a.cells[(row + t / Vectors) * a.row + k * a.column] * load<Bytes>(b[k] + place(t));
     }
 #pragma GCC unroll 12
-    for (int t = 0; t < Rows * Vectors; ++t) store(cell(t), sum[t]);
+    for (int t = 0; t < Rows * Vectors; ++t) store(c[row + t / Vectors] + place(t), sum[t]);
 }
 
-template <int Vectors, class T>
-inline void multiply_strip(Block<T>& c, Strided<T> a, const Block<T>& b, Index rows, Index column, Index depth) {
-    Index row = 0;
-    for (; row + 6 <= rows; row += 6) multiply_tile<6, Vectors>(c, a, b, row, column, depth);
-    for (; row + 2 <= rows; row += 2) multiply_tile<2, Vectors>(c, a, b, row, column, depth);
-    if (row < rows) multiply_tile<1, Vectors>(c, a, b, row, column, depth);
-}
-
-template <class T> struct Product {
-    Block<T>& c;
-    Strided<T> a;
-    const Block<T>& b;
-    Index depth;
-
-    void run(Index rows) {
-        Index column = 0;
-        for (; column + 2 * width<T> <= c.stride; column += 2 * width<T>) multiply_strip<2>(c, a, b, rows, column, depth);
-        if (column < c.stride) multiply_strip<1>(c, a, b, rows, column, depth);
+// Takes strips of this width from `column` on, while they fit.
+template <int Vectors, int Bytes, class T>
+inline void multiply_strips(Block<T>& c, Strided<T> a, const Block<T>& b, Index rows, Index& column, Index depth) {
+    for (constexpr Index strip = Vectors * width<T, Bytes>; column + strip <= c.stride; column += strip) {
+        Index row = 0;
+        for (; row + 6 <= rows; row += 6) multiply_tile<6, Vectors, Bytes>(c, a, b, row, column, depth);
+        for (; row + 2 <= rows; row += 2) multiply_tile<2, Vectors, Bytes>(c, a, b, row, column, depth);
+        if (row < rows) multiply_tile<1, Vectors, Bytes>(c, a, b, row, column, depth);
     }
-};
+}
 
 // c += a b, for a of `[rows, depth]`. One copy serves all layers, which keeps the build short.
 template <class T>
 __attribute__((noinline)) void multiply(Block<T>& c, Strided<T> a, const Block<T>& b, Index rows, Index depth) {
-    Product<T> product{c, a, b, depth};
-    run_best(product, rows);
+    run_widest([&](auto bytes) {
+        Index column = 0;
+        multiply_strips<2, bytes>(c, a, b, rows, column, depth);
+        multiply_strips<1, bytes>(c, a, b, rows, column, depth);
+        if constexpr (bytes > 32) multiply_strips<1, 32>(c, a, b, rows, column, depth);
+    });
+}
+
+// Replaces `count` values by their SiLU, and writes its slopes. The last vector may reach into the next row,
+// which exists, since a block has an even number of them.
+template <class T> __attribute__((noinline)) void activate(T* value, T* slope, Index count) {
+    run_widest([=](auto bytes) {
+        // Two short loops overlap their iterations better than one long one.
+        for (Index i = 0; i < count; i += width<T, bytes>) store(slope + i, decay(load<bytes>(value + i)));
+        for (Index i = 0; i < count; i += width<T, bytes>) {
+            const auto gate = 1 / (1 + load<bytes>(slope + i)), after = load<bytes>(value + i) * gate;
+            store(value + i, after);
+            store(slope + i, gate + after - after * gate);
+        }
+    });
 }
 
 // A layer's weights, packed once for a call, and where its gradients go.
@@ -176,15 +185,7 @@ template <class T> struct Pass {
     void forward(Index rows) {
         for (Index k = 1; k <= net.depth; ++k) {
             net.layers[k - 1].forward(values[k - 1], values[k], rows);
-            T *value = values[k][0], *slope = slopes[k][0];
-            const Index end = k < net.depth ? rows * values[k].stride : 0;
-            // Two short loops overlap their iterations better than one long one.
-            for (Index i = 0; i < end; i += width<T>) store(slope + i, decay(load(value + i)));
-            for (Index i = 0; i < end; i += width<T>) {
-                const Vector<T> gate = 1 / (1 + load(slope + i)), after = load(value + i) * gate;
-                store(value + i, after);
-                store(slope + i, gate + after - after * gate);
-            }
+            if (k < net.depth) activate(values[k][0], slopes[k][0], rows * values[k].stride);
         }
         if (net.has_shortcut()) net.layers.back().add(x(), y(), rows);
     }

@@ -82,7 +82,10 @@ class PathDistribution(TorchDistribution):
                 1 - real, feature_major(diffusion.expand(*diffusion.shape[:-3], *drifts.shape[-3:])), length.sqrt()
             )
             residual = torch.addcmul(torch.addcmul(after, before, -real), drifts, -length)
-            total = total + normal_log_density(residual, scale).sum((-2, -1))
+            # With the state's axis first, the gradients too have long rows in memory.
+            whitened = (residual * scale.reciprocal()).movedim(-1, 0)
+            total = total - (whitened * whitened).sum((0, -1)) / 2
+            total = total - (scale.log() + 0.5 * math.log(2 * math.pi)).movedim(-1, 0).sum((0, -1))
         return total.expand(broadcast(total.shape, self.batch_shape))
 
 
