@@ -2,23 +2,36 @@
 
 python -m benchmarks.comparison [--processes gbm ...] [--models ctfp ...]
 
-A preset trains until its validation loss is flat, which takes hours with an ANODE. A row says how it `stopped`.
+Every preset gets the same number of steps. A row says how much the last quarter of them still gained.
 """
 
 from __future__ import annotations
 
 import argparse
+import copy
 import functools
+import time
 
 import torch
 
-from pyro_clpf import CLPF, PRESETS, fit
+from pyro_clpf import CLPF, PRESETS, Panel, fit
 
 from .common import log_likelihood, nll, record, train
 from .simulated import PROCESSES, splits
 from .vrnn import VRNN
 
-MOST_SECONDS, VRNN_SECONDS, TEST_SERIES, DENSE_SERIES = 6 * 3600, 1800, 200, 200
+STEPS = {"gbm": 2000, "lsde": 2000, "car": 2000, "lorenz": 3000}
+VRNN_SECONDS, BATCH, TEST_SERIES, DENSE_SERIES = 120, 16, 200, 200
+
+
+def cost_of_fixed_steps(clpf: CLPF, panel: Panel) -> list[float]:
+    """The NLL given some paths under training's fixed steps, less that under torchdiffeq at a tight tolerance."""
+    clpf = copy.deepcopy(clpf).double()
+    paths = clpf.posterior(panel).sample((3,))
+    fixed = clpf.likelihood(paths, panel).log_prob(panel.values).detach()
+    clpf.decoder.flow.tolerance = 1e-8
+    with torch.no_grad():
+        return nll((fixed - clpf.likelihood(paths, panel).log_prob(panel.values)).mean(0), panel)
 
 
 def measure(name: str, model_name: str) -> dict:
@@ -30,10 +43,13 @@ def measure(name: str, model_name: str) -> dict:
         row = train(model, data, validation, VRNN_SECONDS, batch_size=32)
     else:
         options = {"latent_dim": task.latent_dim, "periods": task.periods, "start": 0, "flow_tolerance": 1e-4}
-        model = CLPF.from_preset(model_name, data, seed=0, **options)
-        size = 12 if model.decoder.flow.mixes else 32
-        history = fit(model, data, validation[:64], max_seconds=MOST_SECONDS, batch_size=size, progress=False, seed=0)
-        row = {"steps": history.steps, "seconds": round(history.seconds), "stopped": history.stopped}
+        model, began = CLPF.from_preset(model_name, data, seed=0, **options), time.process_time()
+        history = fit(model, data, validation[:64], max_steps=STEPS[name], batch_size=BATCH, progress=False, seed=0)
+        before = min(loss for step, loss in history.validation if step <= 0.75 * history.steps)
+        late = (before - min(loss for _, loss in history.validation)) * len(data.channels)
+        row = {"steps": history.steps, "seconds": round(time.process_time() - began), "late": late}
+        if model.config.options.flow == "anode":
+            row["fixed"] = cost_of_fixed_steps(model, validation[:20])
     return {
         **row,
         "low": nll(log_likelihood(model, test), test),

@@ -77,12 +77,7 @@ class MLP(nn.Module):
     def forward(self, inputs: Tensor) -> Tensor:
         # Products with few features run several times faster on `[features, rows]` than on its transpose.
         columns = inputs.movedim(-1, 0).reshape(inputs.shape[-1], -1).contiguous()
-        weights = self.weights()
-        outputs = (
-            Network.apply(_on_columns, columns, *weights)
-            if kernels.serves(columns, *weights)
-            else _on_columns(columns, *weights)
-        )
+        outputs = evaluate(columns, *self.weights())
         return outputs.unflatten(1, inputs.shape[:-1] or (1,)).movedim(0, -1).view(*inputs.shape[:-1], len(outputs))
 
     def weights(self) -> list[Tensor]:
@@ -100,6 +95,13 @@ class MLP(nn.Module):
         sizes = (layer.weight.square().sum() + layer.bias.square().sum() for layer in self.layers)
         grown = sum((size - 2 * len(layer.bias)).clamp(min=0) for size, layer in zip(sizes, self.layers, strict=True))
         return -(last + 4 * grown) / 2  # type: ignore[return-value]
+
+
+def evaluate(columns: Tensor, *weights: Tensor) -> Tensor:
+    """The network with these `MLP.weights`, on `[features, rows]`."""
+    if kernels.serves(columns, *weights):
+        return Network.apply(_on_columns, columns, *weights)
+    return _on_columns(columns, *weights)
 
 
 def _on_columns(columns: Tensor, *weights: Tensor) -> Tensor:

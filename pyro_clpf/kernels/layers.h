@@ -96,6 +96,14 @@ template <class T> __attribute__((noinline)) void activate(T* value, T* slope, I
     });
 }
 
+template <class T> inline void add_rows(const Block<T>& from, T* to, Index rows) {
+    for (Index o = 0; o < from.stride; o += width<T>) {
+        Vector<T> sum = load(to + o);
+        for (Index r = 0; r < rows; ++r) sum += load(from[r] + o);
+        store(to + o, sum);
+    }
+}
+
 // A layer's weights, packed once for a call, and where its gradients go.
 template <class T> struct Dense {
     Index inputs, outputs;
@@ -124,15 +132,15 @@ template <class T> struct Dense {
         add(x, y, rows);
     }
 
-    // Adds to `dx` and to `gradient`.
-    void backward(const Block<T>& x, const Block<T>& dy, Block<T>& dx, Block<T>& gradient, Index rows) const {
+    // The ways back through `add` and `forward`. Both add to `dx` and to `gradient`.
+    void add_backward(const Block<T>& x, const Block<T>& dy, Block<T>& dx, Block<T>& gradient, Index rows) const {
         multiply(dx, {dy[0], dy.stride, 1}, weight, rows, outputs);
         multiply(gradient, {x[0], 1, x.stride}, dy, inputs, rows);
-        for (Index o = 0; o < dy.stride; o += width<T>) {
-            Vector<T> sum = load(gradient[inputs] + o);
-            for (Index r = 0; r < rows; ++r) sum += load(dy[r] + o);
-            store(gradient[inputs] + o, sum);
-        }
+    }
+
+    void backward(const Block<T>& x, const Block<T>& dy, Block<T>& dx, Block<T>& gradient, Index rows) const {
+        add_backward(x, dy, dx, gradient, rows);
+        add_rows(dy, gradient[inputs], rows);
     }
 
     void hand_back(const Block<T>& gradient) const {

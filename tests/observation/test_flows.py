@@ -5,7 +5,8 @@ import torch
 import zuko
 
 from pyro_clpf import fit, log_likelihood
-from tests.helpers import ragged, small
+from pyro_clpf.observation.flows.anode import AnodeFlow
+from tests.helpers import ragged, shaken, small
 
 FLOWS = {
     "channelwise": "channelwise",
@@ -37,6 +38,21 @@ def test_contract(name, steps):
         image, log_slope = flow.to_base(points.sinh(), features[0])
     density = (torch.distributions.Normal(0.0, 1.0).log_prob(image) + log_slope + points.cosh().log()).sum(-1).exp()
     assert density.sum().item() * (10 / 120) ** 2 == pytest.approx(1, abs=2e-3)
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+def test_the_fixed_steps_of_training_have_an_exact_density_and_stay_near_the_ode(channels):
+    torch.manual_seed(0)
+    flow = shaken(AnodeFlow(channels, 2, (8, 8), 2, tolerance=1e-3), 0.4).double()
+    values, features = 2 * torch.randn(50, channels).double(), torch.randn(50, 2).double()
+    image, log_slope = flow.to_base(values, features)
+    jacobian = torch.autograd.functional.jacobian(lambda x: flow.to_base(x, features)[0].sum(0), values)
+    torch.testing.assert_close(log_slope.sum(-1), jacobian.transpose(0, 1).logdet(), atol=1e-10, rtol=0)
+    flow.tolerance = 1e-10
+    with torch.no_grad():
+        solved = flow.to_base(values, features)
+    assert log_slope.sum(-1).abs().max() > 0.5
+    torch.testing.assert_close((image, log_slope), solved, atol=0.02, rtol=0)
 
 
 @pytest.mark.parametrize("name", ["anode", "residual", "zuko"])

@@ -33,6 +33,11 @@ def align(values: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
     return values.to(features.dtype).expand(*shape, -1), features.expand(*shape, -1)
 
 
+def as_columns(*parts: Tensor) -> list[Tensor]:
+    """Each `[..., F]` as `[F, R]`."""
+    return [part.reshape(-1, part.shape[-1]).T.contiguous() for part in parts]
+
+
 def share(log_determinant: Tensor, values: Tensor) -> Tensor:
     """A row's log determinant as equal terms for its channels."""
     return (log_determinant / values.shape[-1]).unsqueeze(-1).expand_as(values)

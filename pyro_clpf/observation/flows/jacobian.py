@@ -1,32 +1,43 @@
-"""A SiLU network's value with its exact Jacobian, for flows that mix channels."""
+"""A SiLU network's value with its exact Jacobian, for flows that mix channels. Rows are the last axis."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
-from torch.nn import functional as F
+
+from ... import kernels
+from ...kernels.tangents import Tangents
 
 
-def evaluate(first: Tensor, layers: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
-    """The output `[R, D]`, from the first layer's output and the later layers' weights and biases."""
-    for weight, bias in layers:
-        first = F.linear(F.silu(first), weight, bias)
-    return first
+def with_jacobian(count: int, columns: Tensor, *weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The output `[outputs, R]`, and its Jacobian `[count, outputs, R]` by the first `count` inputs.
 
-
-def with_jacobian(
-    first: Tensor, first_weight: Tensor, layers: Sequence[tuple[Tensor, Tensor]]
-) -> tuple[Tensor, Tensor]:
-    """The output, and its Jacobian `[inputs, R, outputs]` by the inputs that `first_weight` multiplies.
-
-    Tangents travel forwards beside the values. A random estimate would be biased inside a log-sum-exp.
+    `weights` are each layer's weight and bias. A random estimate would be biased inside a log-sum-exp.
     """
-    tangent = first_weight.T.unsqueeze(1)  # [D, 1, H]
-    for weight, bias in layers:
-        gate = torch.sigmoid(first)
-        active = first * gate
-        tangent = F.linear(tangent * (gate + torch.addcmul(active, active, gate, value=-1)), weight)
-        first = F.linear(active, weight, bias)
-    return first, tangent
+    if kernels.serves(columns, *weights):
+        return Tangents.apply(_forward_mode, count, columns, *weights)
+    return _forward_mode(count, columns, *weights)
+
+
+def _forward_mode(count: int, columns: Tensor, *weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The plain version of `kernels/tangents.cpp`."""
+    values, tangents = torch.addmm(weights[1][:, None], weights[0], columns), weights[0].T[:count, :, None]
+    for weight, bias in zip(weights[2::2], weights[3::2], strict=True):
+        gate = torch.sigmoid(values)
+        active = values * gate
+        tangents = weight @ (tangents * (gate + torch.addcmul(active, active, gate, value=-1)))
+        values = torch.addmm(bias[:, None], weight, active)
+    return values, tangents
+
+
+def chain(first: Tensor, second: Tensor) -> Tensor:
+    """The Jacobian of one map after another, all `[D, D, R]`."""
+    total = first[:, :1] * second[0]
+    for k in range(1, len(first)):
+        total = torch.addcmul(total, first[:, k : k + 1], second[k])
+    return total
+
+
+def log_determinant(jacobian: Tensor) -> Tensor:
+    """Of `[D, D, R]`, without its sign."""
+    return jacobian[0, 0].abs().log() if len(jacobian) == 1 else torch.linalg.slogdet(jacobian.movedim(-1, 0))[1]

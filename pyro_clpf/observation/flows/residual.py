@@ -6,11 +6,10 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional as F
 
-from ...networks import MLP, soft_clamp
-from .flow import Flow, align, share
-from .jacobian import evaluate, with_jacobian
+from ...networks import MLP, evaluate, soft_clamp
+from .flow import Flow, align, as_columns, share
+from .jacobian import log_determinant, with_jacobian
 
 _LIPSCHITZ = 0.95
 _SILU_SLOPE = 1.1
@@ -25,17 +24,17 @@ class _Block(nn.Module):
         self.residual = MLP(channels, hidden, channels, gain=0.1)
         self.index = MLP(features, (32, 32), 2 * channels, gain=0.1)
 
-    def contraction(self) -> list[tuple[Tensor, Tensor]]:
-        """The layers of `g`, scaled by their exact spectral norms to keep it a contraction."""
-        layers: list[tuple[Tensor, Tensor]] = []
+    def contraction(self) -> list[Tensor]:
+        """The weights and biases of `g`, scaled by their exact spectral norms to keep it a contraction."""
+        layers: list[Tensor] = []
         for layer in (*self.residual.layers, self.residual.output):
             limit = 1 / _SILU_SLOPE if layers else _LIPSCHITZ
             norm = torch.linalg.matrix_norm(layer.weight, 2)
-            layers.append((layer.weight / (norm / limit).clamp(min=1.0), layer.bias))
+            layers += [layer.weight / (norm / limit).clamp(min=1.0), layer.bias]
         return layers
 
     def affine(self, features: Tensor) -> tuple[Tensor, Tensor]:
-        shift, log_scale = self.index(features).chunk(2, -1)
+        shift, log_scale = evaluate(features, *self.index.weights()).chunk(2)
         return shift, soft_clamp(log_scale, 3.0)
 
 
@@ -62,32 +61,28 @@ class ResidualFlow(Flow):
 
     def to_base(self, values: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
         values, features = align(values, features)
-        rows, features = values.reshape(-1, values.shape[-1]), features.reshape(-1, features.shape[-1])
-        identity, total = (
-            torch.eye(rows.shape[1], dtype=rows.dtype, device=rows.device),
-            rows.new_zeros(len(rows)),
-        )
+        state, features = as_columns(values, features)
+        identity, total = torch.eye(len(state), dtype=state.dtype, device=state.device), torch.zeros_like(state[0])
         for block in self.blocks:
             assert isinstance(block, _Block)
-            first, *layers = block.contraction()
-            change, jacobian = with_jacobian(F.linear(rows, *first), first[0], layers)
+            change, jacobian = with_jacobian(len(state), state, *block.contraction())
             shift, log_scale = block.affine(features)
-            rows = (rows + change + shift) * log_scale.exp()
-            total = total + torch.linalg.slogdet(identity + jacobian.transpose(0, 1))[1] + log_scale.sum(-1)
-        return rows.reshape(values.shape), share(total.reshape(values.shape[:-1]), values)
+            state = (state + change + shift) * log_scale.exp()
+            total = total + log_determinant(identity[..., None] + jacobian) + log_scale.sum(0)
+        return state.T.reshape(values.shape), share(total.reshape(values.shape[:-1]), values)
 
     def from_base(self, values: Tensor, features: Tensor) -> Tensor:
         values, features = align(values, features)
+        state, features = as_columns(values, features)
         tolerance = max(self.tolerance, 8 * torch.finfo(values.dtype).eps)
         for block in reversed(self.blocks):
             assert isinstance(block, _Block)
-            first, *layers = block.contraction()
-            shift, log_scale = block.affine(features)
-            values = target = values * (-log_scale).exp() - shift
+            weights, (shift, log_scale) = block.contraction(), block.affine(features)
+            state = target = state * (-log_scale).exp() - shift
             for _ in range(_MAX_ITERATIONS):
-                previous, values = values, target - evaluate(F.linear(values, *first), layers)
-                if ((values - previous).abs() <= tolerance * (1 + values.abs().amax(-1, keepdim=True))).all():
+                previous, state = state, target - evaluate(state, *weights)
+                if ((state - previous).abs() <= tolerance * (1 + state.abs().amax(0))).all():
                     break
             else:
                 raise FloatingPointError("The residual flow's inverse did not converge. Raise flow_tolerance.")
-        return values
+        return state.T.reshape(values.shape)
