@@ -14,7 +14,7 @@ import pyro_clpf
 
 from . import simulated
 from .common import record
-from .comparison import SECONDS
+from .comparison import VRNN_SECONDS
 from .vrnn import VRNN
 
 if __name__ == "__main__":
@@ -24,7 +24,7 @@ if __name__ == "__main__":
         record("simulated", "lsde", lambda: simulated.measure("lsde"), again=True)
     data, times = simulated.splits("lsde")[0], torch.arange(1, 3001, dtype=torch.float64) / 100
     vrnn = VRNN(data, latent_dim=2)
-    vrnn.fit(data, SECONDS)
+    vrnn.fit(data, VRNN_SECONDS)
     paths = {
         "CLPF": pyro_clpf.sample(pyro_clpf.load("output/lsde.safetensors"), times, num_samples=8, seed=0).values[:, 0],
         "VRNN": vrnn.sample(times, 8),
