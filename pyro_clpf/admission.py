@@ -81,6 +81,8 @@ def takes_intervals(config: Config, mixes: bool) -> str | None:
     """Why the model cannot take censored values, error bars or discrete kinds, or None if it can."""
     if mixes:
         return "this flow mixes channels. Use flow='channelwise'"
+    if config.options.cycle:
+        return "a cycle mixes channels. Use cycle=False"
     if config.options.factors:
         return "factors mix channels. Use factors=0"
     return "anchors follow exact values. Use anchored=False" if config.options.anchored else None

@@ -16,6 +16,7 @@ from .latent.sde import ConfinedDrift, Diffusion, LatentProcess, NeuralDrift, No
 from .latent.user_drift import UserDrift
 from .networks import MLP
 from .observation.bases import KERNELS, BaseProcess, WhiteNoise
+from .observation.cycle import CycleBase
 from .observation.decoder import Decoder
 from .observation.factors import FactorBase
 from .observation.flows.anode import AnodeFlow
@@ -104,6 +105,8 @@ def build_base(config: Config) -> BaseProcess:
         )
     if options.flow == "independent":
         return WhiteNoise(channels)
+    if options.cycle:
+        return CycleBase(channels)
     if options.factors:
         return FactorBase(channels, options.level, options.stationary, options.factors)
     kernel = KERNELS[options.base]()
@@ -122,7 +125,9 @@ def build_decoder(config: Config, user_flow: Any) -> Decoder:
         flow = AnchoredFlow(channels, features, options.flow_hidden, options.flow_layers)
     elif options.flow == "channelwise":
         affine = [channel.has_errors for channel in config.channels]
-        flow = ChannelwiseFlow(channels, features, options.flow_hidden, options.flow_layers, affine, options.trend)
+        flow = ChannelwiseFlow(
+            channels, features, options.flow_hidden, options.flow_layers, affine, options.fitted_base
+        )
     elif options.flow == "independent":
         flow = GaussianDecoder(channels, features, options.flow_hidden)
     else:

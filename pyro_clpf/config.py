@@ -57,6 +57,9 @@ class Options:
             `"drifting"`. Default: with several channels, whichever best fits the starting Gaussian process.
         factors: How many OU processes the channels of the base share. With any, each channel also loads on
             the others' states. All are integrated out exactly.
+        cycle: Whether all channels go through one cycle together, whose phase and pace differ between series and
+            are tracked. Default: for a large panel of whole rows in which four or more channels clearly do, unless
+            `periods` or another option sets the model's structure.
         anchored: Whether the first latent dimensions follow the channels, so that the drift learns how the
             measured values move each other. Default: for a large panel of whole rows in which they clearly
             do, unless another option sets the model's structure.
@@ -98,6 +101,12 @@ class Options:
     anchored: bool = False
     factors: int = 0
     trend: bool = False
+    cycle: bool = False
+
+    @property
+    def fitted_base(self) -> bool:
+        """Whether the base is a whole model already, which the networks only refine."""
+        return self.trend or self.cycle
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -129,10 +138,13 @@ class Options:
             True,
             True,
         )
-        if self.trend and (not structural or self.anchored or self.factors or self.level):
+        if self.trend and self.cycle:
+            raise ValueError("trend and cycle are two different bases. Leave one out.")
+        if self.fitted_base and (not structural or self.anchored or self.factors or self.level):
+            name = "trend" if self.trend else "cycle"
             raise ValueError(
-                "trend has its own fitted base, and the default flow. Leave flow, base, level, factors, anchored, "
-                "measurement_noise and warm_start out, or pass trend=False."
+                f"{name} has its own fitted base, and the default flow. Leave flow, base, level, factors, anchored, "
+                f"measurement_noise and warm_start out, or pass {name}=False."
             )
         if self.anchored and (self.flow, self.posterior_drift) != ("channelwise", "bridge"):
             raise ValueError("anchored has its own flow and guide. Leave flow and posterior_drift out.")
@@ -188,7 +200,7 @@ class Config:
         if panel.num_values == 0:
             raise ValueError("The panel is empty: every value is missing. Pass data with observed values.")
         given = {name: value for name, value in given.items() if value is not None}
-        for name in ("anchored", "ages", "trend"):
+        for name in ("anchored", "ages", "trend", "cycle"):
             if given.get(name, False) not in (False, True):
                 raise ValueError(f"{name} is {given[name]!r}. Pass True or False.")
         given.pop("kinds", None)  # `start` settles those

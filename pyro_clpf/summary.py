@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .config import Config
 from .latent.schedule import bank_scales
+from .observation.cycle import CycleBase
 from .observation.decoder import Decoder
 from .observation.links import unbend
 from .observation.structural import StructuralBase
@@ -29,7 +30,7 @@ def summarise(config: Config, decoder: Decoder) -> pd.DataFrame:
         "kind": [link.name for link in links],
         "declared": [link.declared for link in links],
         "link": [_link_name(link) for link in links],
-        "base": "trend" if options.trend else options.base,
+        "base": "trend" if options.trend else "cycle" if options.cycle else options.base,
         "networks": bool(options.latent_dim) and not decoder.is_idle(),
         "typical": units.restore(zero),
     }
@@ -40,10 +41,13 @@ def summarise(config: Config, decoder: Decoder) -> pd.DataFrame:
         table["between_series"] = zero if base.log_level is None else base.log_level.exp() * slope
         table["swing"] = (base.log_volatility - base.kernel.order * base.log_rate).exp() * slope
         table["memory"] = config.timing.unit * (-base.log_rate).exp()
+    if isinstance(base, CycleBase):
+        table["season"] = (base.waves.square().sum(0) / 2).sqrt() * slope
+        table["period"] = 2 * np.pi * config.timing.unit / float(base.motion[0])
     frame = pd.DataFrame(
         {name: own.flatten().tolist() if isinstance(own, Tensor) else own for name, own in table.items()}
     )
-    for name in {"memory", "span", "half_life"} & set(frame) if config.time_kind != "number" else ():
+    for name in {"memory", "span", "half_life", "period"} & set(frame) if config.time_kind != "number" else ():
         frame[name] = pd.to_timedelta(frame[name].clip(upper=9e9).round(3), unit="s")
     return frame.set_axis(pd.Index([channel.name for channel in config.channels], name="channel"))
 

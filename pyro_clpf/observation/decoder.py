@@ -60,7 +60,9 @@ class Decoder(nn.Module):
         """
         if self.clock is None:
             return self.base.mean.new_ones(self.base.clocks).expand(*state.shape[:-1], -1)
-        return soft_clamp(self.clock(self.features(state, setting)), 12.0).exp()
+        speeds = soft_clamp(self.clock(self.features(state, setting)), 12.0).exp()
+        steady = self.base.clocks - speeds.shape[-1]
+        return nn.functional.pad(speeds, (0, steady), value=1.0) if steady else speeds
 
     def step_speeds(self, nodes: Tensor, batch: Batch) -> Tensor:
         """`speed` in every step of the grid, `[..., B, L, clocks]`."""

@@ -92,14 +92,6 @@ class FactorBase(BaseProcess):
         return self.mean.new_ones(self.coupled)
 
 
-def _last(belief: Belief) -> tuple[Tensor, Tensor]:
-    return belief.mean.movedim(0, -1), belief.covariance.movedim((0, 1), (-2, -1))
-
-
-def _first(mean: Tensor, covariance: Tensor) -> Belief:
-    return Belief(mean.movedim(-1, 0), covariance.movedim((-2, -1), (0, 1)))
-
-
 def _arguments(base: FactorBase, ticks: Tensor, centred: Tensor, observed: Tensor) -> tuple[Tensor, ...]:
     """For `joint.run`, with all leading axes in one."""
     shape = broadcast(ticks.shape[:-1], centred.shape[:-1])
@@ -121,7 +113,7 @@ def _walk(base: FactorBase, state: Tensor, decays: Tensor, shocks: Tensor) -> Te
 @kalman.initial_belief.register
 def _initial_belief(base: FactorBase, shape: tuple[int, ...]) -> Belief:
     variances = base.first_variances()
-    return _first(variances.new_zeros(*shape[:-1], len(variances)), variances.diag().expand(*shape[:-1], -1, -1))
+    return joint.first(variances.new_zeros(*shape[:-1], len(variances)), variances.diag().expand(*shape[:-1], -1, -1))
 
 
 @kalman.assimilate.register
@@ -130,10 +122,12 @@ def _assimilate(
 ) -> tuple[Tensor, Belief]:
     ticks, values, seen = (part[..., 0, :] for part in (ticks, row.values, row.observed))
     shape = ticks.shape[:-1]
-    mean, covariance = (part.flatten(0, len(shape) - 1) for part in joint.propagate(*_last(belief), *base.moves(ticks)))
+    mean, covariance = (
+        part.flatten(0, len(shape) - 1) for part in joint.propagate(*joint.last(belief), *base.moves(ticks))
+    )
     values, seen = (part.expand(*shape, -1).flatten(0, -2) for part in ((values - base.mean).to(mean.dtype), seen))
     mean, covariance, update = joint.condition(mean, covariance, values, seen, base.readout(), base.noise_variance())
-    return update.log_density().view(shape), _first(mean.unflatten(0, shape), covariance.unflatten(0, shape))
+    return update.log_density().view(shape), joint.first(mean.unflatten(0, shape), covariance.unflatten(0, shape))
 
 
 @kalman.log_likelihood.register
@@ -146,13 +140,7 @@ def _log_likelihood(base: FactorBase, ticks: Tensor, readings: Readings, design:
 
 @kalman.draw_state.register
 def _draw_state(base: FactorBase, belief: Belief, index: Tensor) -> State:
-    mean, covariance = _last(belief)
-    roots = joint.cholesky(covariance + (_FLOOR * base.first_variances()).diag()).mT.contiguous()
-    draws = []
-    for part in index.split(max(len(mean), 32)):  # few more matrices at a time than the belief holds
-        own = kalman.gather(mean, part)
-        draws.append(own + (normal_like(own).unsqueeze(-2) @ kalman.gather(roots, part)).squeeze(-2))
-    return State(torch.cat(draws).movedim(-1, 0))
+    return joint.draw(belief, index, _FLOOR * base.first_variances())
 
 
 @kalman.simulate.register

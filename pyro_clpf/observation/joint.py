@@ -12,6 +12,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..randomness import normal_like
+from .kalman import Belief, State, gather
+
 
 class Update(NamedTuple):
     """A row's `p` measurements, padded with ones that are not `seen`.
@@ -53,6 +56,26 @@ def cholesky(matrix: Tensor) -> Tensor:
     return torch.where(failed[..., None, None] > 0, torch.nan, root)
 
 
+def last(belief: Belief) -> tuple[Tensor, Tensor]:
+    """A belief's mean and covariance with the state axes last."""
+    return belief.mean.movedim(0, -1), belief.covariance.movedim((0, 1), (-2, -1))
+
+
+def first(mean: Tensor, covariance: Tensor) -> Belief:
+    """The inverse of `last`."""
+    return Belief(mean.movedim(-1, 0), covariance.movedim((-2, -1), (0, 1)))
+
+
+def draw(belief: Belief, index: Tensor, floor: Tensor) -> State:
+    """As `kalman.draw_state`, with the variances raised by `floor` `[n]`."""
+    mean, covariance = last(belief)
+    roots, draws = cholesky(covariance + floor.diag()).mT.contiguous(), []
+    for part in index.split(max(len(mean), 32)):  # few more matrices at a time than the belief holds
+        own = gather(mean, part)
+        draws.append(own + (normal_like(own).unsqueeze(-2) @ gather(roots, part)).squeeze(-2))
+    return State(torch.cat(draws).movedim(-1, 0))
+
+
 def propagate(mean: Tensor, covariance: Tensor, decay: Tensor, added: Tensor) -> tuple[Tensor, Tensor]:
     """New moments after each state has decayed and gained variance."""
     covariance = (covariance * decay.unsqueeze(-1)).mul_(decay.unsqueeze(-2))
@@ -63,19 +86,24 @@ def propagate(mean: Tensor, covariance: Tensor, decay: Tensor, added: Tensor) ->
 def condition(
     mean: Tensor, covariance: Tensor, values: Tensor, observed: Tensor, readout: Tensor, noise: Tensor
 ) -> tuple[Tensor, Tensor, Update]:
-    """The moments after a row of centred `values` `[R, D]`. The covariance is changed in place."""
+    """The moments after a row of centred `values` `[R, D]`, with one `readout` or one for each.
+
+    A covariance that needs no gradient is changed in place.
+    """
     # A sparse row needs only its observed channels, but counting those would make a device wait.
     count = int(observed.sum(1).max()) if observed.is_cpu else observed.shape[1]
     seen, channel = (part[:, :count] for part in observed.byte().sort(dim=1, descending=True, stable=True))
     seen = seen.bool()  # CUDA sorts no booleans in torch 2.4
-    readout = readout[channel] * seen.unsqueeze(2)
+    readout = readout[channel] if readout.dim() == 2 else readout.take_along_dim(channel.unsqueeze(2), 1)
+    readout = readout * seen.unsqueeze(2)
     cross, identity = readout @ covariance, torch.eye(count, dtype=mean.dtype, device=mean.device)
     root = cholesky(torch.baddbmm(identity * torch.where(seen, noise[channel], 1.0)[:, None], cross, readout.mT))
     whiten = torch.linalg.solve_triangular(root, identity, upper=False)
     miss = values.gather(1, channel) * seen - (readout * mean.unsqueeze(1)).sum(2)
     gain, residual = whiten @ cross, (whiten * miss.unsqueeze(1)).sum(2, keepdim=True)
     update = Update(channel, seen, readout, whiten, gain, residual)
-    return mean + (gain * residual).sum(1), covariance.baddbmm_(gain.mT, gain, alpha=-1), update
+    shrink = covariance.baddbmm if gain.requires_grad else covariance.baddbmm_
+    return mean + (gain * residual).sum(1), shrink(gain.mT, gain, alpha=-1), update
 
 
 def run(

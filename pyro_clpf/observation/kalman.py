@@ -1,7 +1,7 @@
 """One Kalman filter, sampler and smoother for every base process with independent channels, in float64.
 
 Means are `[n, ..., D]` and covariances `[n, n, ..., D]`; sequences are `[..., N, D]`. The functions that
-dispatch on the base are the interface, and `factors` registers its own.
+dispatch on the base are the interface, and `factors` and `cycle` register their own.
 
 A base may give each series a scale of its own, whose square multiplies all its variances and is inverse gamma, with
 mean 1. The filter then runs at scale 1, and a channel's values are jointly Student's t.

@@ -87,7 +87,7 @@ def _posterior_paths(clpf: CLPF, chunk: Chunk, draws: int, count: int, filters: 
 def _smoothing_filters(clpf: CLPF, panel: Panel) -> int:
     """Beside a trend the latent state explains little, so a short series is seldom resampled and needs fewer."""
     rows = int(panel.lengths.max())
-    return min(max(4, rows // 2), _SMOOTHING_FILTERS) if clpf.config.options.trend else _SMOOTHING_FILTERS
+    return min(max(4, rows // 2), _SMOOTHING_FILTERS) if clpf.config.options.fitted_base else _SMOOTHING_FILTERS
 
 
 def _loose_at(batch: Batch, row: int) -> Tensor | None:

@@ -46,12 +46,10 @@ def _pairs(config: Config, panel: Panel, like: Tensor) -> Pairs:
 
 
 def channels_drive_each_other(config: Config, panel: Panel) -> bool:
-    """Whether rows are whole, and other channels' values explain much of what a channel's own leaves of its change.
+    """Whether, in whole rows, other channels' values explain much of what a channel's own leaves of its change.
 
     Mechanical systems pass, since velocities move positions. Channels that are merely correlated do not.
     """
-    if np.isnan(panel.flat_values).mean() > 0.05:
-        return False
     pairs = _pairs(config, panel, torch.zeros((), dtype=torch.float64, device="cpu"))
     whole = pairs.known.all(1)
     state, gap, change = (part[whole].numpy() for part in (pairs.state, pairs.gap, pairs.change))

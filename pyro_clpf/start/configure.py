@@ -24,13 +24,15 @@ from ..observation.units import Readings
 from ..preparation import jittered, make_units, read_cells
 from .anchors import channels_drive_each_other
 from .channels import ordinary, with_kinds, with_marginal_powers
+from .cycle import fit_cycle
 from .structural import fit_structure
 from .warped_process import Warped, fit_gaussian_process
 
 _ROWS, _CELLS, _LEVEL_GAIN, _SMOOTHNESS_GAIN = 64, 150_000, 0.005, 0.05
 _NOT_STRUCTURE = {"max_step", "max_gap", "periods", "start", "ages", "hidden_dim", "encoder_dim", "context_dim"}
 _SMOOTHER = ("matern32", "matern52", "matern72")
-_MANY_SERIES, _MANY_VALUES = 500, 30_000
+_MANY_SERIES, _MANY_VALUES, _MOST_MISSING = 500, 30_000, 0.05
+_CYCLE_CHANNELS, _CYCLE_ROWS = 4, 1000
 
 
 def configure(panel: Panel, options: dict[str, Any]) -> tuple[Config, BaseProcess | None]:
@@ -42,8 +44,12 @@ def configure(panel: Panel, options: dict[str, Any]) -> tuple[Config, BaseProces
         config = with_kinds(config, panel, given.get("kinds", {}))
         continuous = not panel.marks and not any(c.link.discrete or any(c.link.masses) for c in config.channels)
         large = panel.num_values > _MANY_VALUES and (len(panel) >= _MANY_SERIES or is_large(panel))
-        unset = (given.keys() - ({"trend"} if given.get("trend") is False else set())) <= _NOT_STRUCTURE
-        if unset and continuous and is_large(panel):
+        unset = given.keys() - {name for name in ("trend", "cycle") if given.get(name) is False} <= _NOT_STRUCTURE
+        whole = unset and continuous and is_large(panel) and np.isnan(panel.flat_values).mean() <= _MOST_MISSING
+        suits = whole and len(panel.channels) >= _CYCLE_CHANNELS and not config.timing.periods
+        if given.get("cycle", suits) and (found := _with_cycle(config, panel, asked="cycle" in given)):
+            return found
+        if whole:
             anchored = Config.from_data(panel, **given, anchored=True)
             config = anchored if channels_drive_each_other(anchored, panel) else config
         # With that many data the networks learn a shared curve themselves. They cannot make it go on.
@@ -89,15 +95,31 @@ def _with_trend(config: Config, panel: Panel) -> tuple[Config, BaseProcess]:
     return _with_encoder_scales(config, gaps, readings, 0 * log_curvature, log_curvature), base
 
 
+def _with_cycle(config: Config, panel: Panel, asked: bool) -> tuple[Config, BaseProcess] | None:
+    options = dataclasses.replace(config.options, cycle=True)
+    config = with_marginal_powers(dataclasses.replace(config, options=options), panel)
+    check_cells(config, panel, mixes=False)
+    gaps, readings = _sample(config, panel, _CYCLE_ROWS)
+    if (base := fit_cycle(gaps, readings)) is not None:
+        skew = torch.zeros_like(base.mean)
+        return _with_encoder_scales(config, gaps, readings, skew, skew - 8.0), base
+    if asked:
+        raise ValueError(
+            f"cycle=True, but the channels show no clear cycle together in a series' first {_CYCLE_ROWS} rows. It "
+            "must last 6 rows or more, and most series must be a quarter longer than it. Leave cycle out."
+        )
+    return None
+
+
 def _wild(config: Config, panel: Panel) -> list[bool]:
     """Which channels have gross outliers, and so need logarithmic tails."""
     columns = zip(config.channels, panel.flat_values.T, strict=True)
     return [bool((~ordinary(own.link, column) & ~np.isnan(column)).any()) for own, column in columns]
 
 
-def _sample(config: Config, panel: Panel) -> tuple[Tensor, Readings]:
+def _sample(config: Config, panel: Panel, rows: int | None = None) -> tuple[Tensor, Readings]:
     """Gaps and readings for an even spread of short series, without gross outliers."""
-    rows = _ROWS * (4 if len(panel) < 8 else 1)
+    rows = rows or _ROWS * (4 if len(panel) < 8 else 1)
     count = int(np.clip(_CELLS // (min(rows, panel.lengths.max()) * len(panel.channels)), 8, 256))
     part = panel[np.unique(np.linspace(0, len(panel) - 1, count).astype(int))]
     part = part.select_rows(np.broadcast_to(np.arange(part.lengths.max()) < rows, part.times.shape))
@@ -140,7 +162,7 @@ def _with_encoder_scales(
     config: Config, gaps: Tensor, readings: Readings, skew: Tensor, log_curvature: Tensor
 ) -> Config:
     warped = torch.where(readings.observed, warp(readings.values, skew, log_curvature, 1e-3)[0], torch.nan)
-    spread = torch.ones_like(skew) if config.options.trend else _size(warped - warped.nanmean((0, 1)))
+    spread = torch.ones_like(skew) if config.options.fitted_base else _size(warped - warped.nanmean((0, 1)))
     increment = _size(warped.diff(dim=1) / spread / (gaps[:, 1:, None] + 1e-3).sqrt()).clamp(min=0.01)
     names = ("skew", "log_curvature", "spread", "increment")
     fields = torch.stack([skew, log_curvature, spread, increment], 1).tolist()
@@ -170,7 +192,7 @@ def start_at(
     if base is None:
         return
     decoder.base.start_at(base)
-    if config.options.trend:
+    if config.options.fitted_base:
         _silence(process, encoder, decoder)
         return
     decoder.base.rescale(-log_spread)

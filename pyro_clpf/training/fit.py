@@ -51,14 +51,14 @@ def fit(
         validation: Held-out series, which choose the best weights and stop training early.
         max_steps: The budget in steps. Without any budget: 300 passes, but 300 to 4,000 steps.
         max_seconds: The budget in time. A run with it does not repeat exactly, even with a seed.
-        batch_size: Series in each step, over all processes. Default: 64, or 32 with `anchored` or `factors`.
+        batch_size: Series in each step, over all processes. Default: 64, or 32 with `anchored`, `factors` or `cycle`.
         num_particles: Particles of the training bound. Default: 3, or 1 with those options.
         checkpoint: A file to resume from, if it exists, and to write after each validation, every 30
             seconds and at the end.
         progress: Whether to show a progress bar.
         learning_rate: The peak rate. Default: 0.01 for networks of width 32, and less for wider ones.
         patience: Stop after this many validations without a new best, if they also span a third of the run. With a
-            trend it is at most 3, and a gain below 0.01 nats a value and 10 in all counts as none.
+            trend or a cycle it is at most 3, and a gain below 0.01 nats a value and 10 in all counts as none.
         context: `[B, context_dim]` for the training series, if the model has a context.
         validation_context: The same for the validation series.
         seed: Makes the run repeat.
@@ -73,7 +73,7 @@ def fit(
         options = clpf.config.options
         rate = learning_rate or 0.01 * math.sqrt(32 / max(32, options.hidden_dim))
         # Where particles cost the most and add the least, more steps are the better use of the time.
-        size, count = (32, 1) if options.anchored or options.factors else (64, 3)
+        size, count = (32, 1) if options.anchored or options.factors or options.cycle else (64, 3)
         size, count = batch_size or size, num_particles or count
         run = Run(
             clpf,

@@ -89,8 +89,10 @@ def improves(start: np.ndarray, now: np.ndarray, side: int) -> bool:
 def stalled(clpf: CLPF, scores: list[tuple[int, float]], values: int, patience: int) -> bool:
     """Whether the latest validations, which must also span a third of the run, have brought nothing.
 
-    On top of a trend, the networks only refine a good model. They get less time, and must gain more than a trifle.
+    On a trend or a cycle, the networks only refine a good model. They get less time, and must gain more than a trifle.
     """
-    wait, trifle = (min(patience, 3), min(0.01, 10 / max(values, 1))) if clpf.config.options.trend else (patience, 0.0)
+    wait, trifle = (
+        (min(patience, 3), min(0.01, 10 / max(values, 1))) if clpf.config.options.fitted_base else (patience, 0.0)
+    )
     earlier = [score for step, score in scores[:-wait] if step < 2 * scores[-1][0] / 3]
     return bool(earlier) and min(earlier) - min(score for _, score in scores) <= trifle

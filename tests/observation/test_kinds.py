@@ -166,7 +166,12 @@ def test_a_declared_kind_is_enforced_and_a_detected_one_gives_way():
 
 @pytest.mark.parametrize(
     ("options", "remedy"),
-    [({"flow": "anode"}, "channelwise"), ({"factors": 1}, "factors=0"), ({"anchored": True}, "False")],
+    [
+        ({"cycle": True, "warm_start": True}, "cycle=False"),
+        ({"flow": "anode"}, "channelwise"),
+        ({"factors": 1}, "factors=0"),
+        ({"anchored": True}, "False"),
+    ],
 )
 def test_what_cannot_take_intervals_names_the_alternative(options, remedy):
     with pytest.raises(ValueError, match=f"censored values.*{remedy}"):
