@@ -2,7 +2,7 @@
 
 python -m benchmarks.comparison [--processes gbm ...] [--models ctfp ...]
 
-Every preset gets the same number of steps. A row says how much the last quarter of them still gained.
+On one process, all presets get the same steps. A row says how much the last quarter of them still gained.
 """
 
 from __future__ import annotations
@@ -20,7 +20,8 @@ from .common import log_likelihood, nll, record, train
 from .simulated import PROCESSES, splits
 from .vrnn import VRNN
 
-STEPS = {"gbm": 2000, "lsde": 2000, "car": 2000, "lorenz": 3000}
+# Steps and peak rates, chosen on validation series. At the default rate, models of the linear SDE ignore their state.
+TRAINING = {"gbm": (2000, None), "lsde": (5000, 0.003), "car": (2000, None), "lorenz": (3000, None)}
 VRNN_SECONDS, BATCH, TEST_SERIES, DENSE_SERIES = 120, 16, 200, 200
 
 
@@ -44,7 +45,8 @@ def measure(name: str, model_name: str) -> dict:
     else:
         options = {"latent_dim": task.latent_dim, "periods": task.periods, "start": 0, "flow_tolerance": 1e-4}
         model, began = CLPF.from_preset(model_name, data, seed=0, **options), time.process_time()
-        history = fit(model, data, validation[:64], max_steps=STEPS[name], batch_size=BATCH, progress=False, seed=0)
+        (steps, rate), settings = TRAINING[name], {"batch_size": BATCH, "patience": None, "progress": False, "seed": 0}
+        history = fit(model, data, validation[:64], max_steps=steps, learning_rate=rate, **settings)
         before = min(loss for step, loss in history.validation if step <= 0.75 * history.steps)
         late = (before - min(loss for _, loss in history.validation)) * len(data.channels)
         row = {"steps": history.steps, "seconds": round(time.process_time() - began), "late": late}

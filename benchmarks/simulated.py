@@ -36,23 +36,14 @@ class Task:
 PROCESSES = {
     "gbm": Task(datasets.GBM(), 20, 2, 120),
     "lsde": Task(datasets.LinearSDE(), 20, 2, 120),
-    "car": Task(datasets.CAR(), 20, 4, 120, {"base": "matern52"}),
+    "car": Task(datasets.CAR(), 20, 4, 120, {"latent_dim": None, "periods": ()}),
     "lorenz": Task(
         datasets.Lorenz(),
         40,
         3,
-        900,
-        {
-            "latent_dim": 5,
-            "hidden_dim": 96,
-            "encoder_dim": 32,
-            "flow_layers": 0,
-            "flow_hidden": (32,),
-            "max_step": 0.025,
-            "midpoint": True,
-            "periods": (),
-        },
-        {"batch_size": 48, "num_particles": 2, "learning_rate": 0.008},
+        300,
+        {"flow": "residual", "base": "matern32", "midpoint": True, "periods": ()},
+        {"batch_size": 16},
     ),
 }
 # The dense series are ten times as long, and the checks beside each figure triple its cost.
@@ -88,7 +79,6 @@ def measure(name: str) -> dict:
     task, (data, validation, test, dense) = PROCESSES[name], splits(name)
     options = {"latent_dim": task.latent_dim, "periods": task.periods, **task.options}
     clpf = CLPF.from_data(data, start=0, seed=0, **options)
-    clpf = clpf.double() if name == "car" else clpf
     row = train(clpf, data, validation[:200], task.seconds, patience=None, **task.training)
     Path("output").mkdir(exist_ok=True)
     pyro_clpf.save(clpf, f"output/{name}.safetensors")

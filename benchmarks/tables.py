@@ -20,6 +20,20 @@ PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 PROCESSES = {"gbm": "GBM", "lsde": "Linear SDE", "car": "CAR(4)", "lorenz": "Lorenz"}
 # CLPF-ANODE in the paper's Table 1, at the low and the high rate.
 PAPER = {"gbm": (0.444, -0.698), "lsde": (-0.831, -1.939), "car": (1.322, -0.077), "lorenz": (-2.620, -3.963)}
+# The paper's Tables 1 and 2 at the low rate: GBM, the linear SDE and Lorenz.
+COMPARED = {
+    "exact": ("", "", ""),
+    "clpf-anode": (0.444, -0.831, -2.620),
+    "clpf-ires": ("", "", ""),
+    "clpf-global": (0.447, -0.821, -3.304),
+    "clpf-wiener": (0.390, -0.790, -1.885),
+    "clpf-independent": (0.800, -0.326, 7.924),
+    "latent-sde": (1.243, 0.082, 7.740),
+    "latent-ode": (1.916, 0.900, 9.117),
+    "latent-ctfp": (1.472, -0.468, 1.419),
+    "ctfp": (2.940, -0.471, 0.489),
+    "vrnn": (0.425, -0.634, 2.237),
+}
 # Each set's title, and the digits of its errors.
 REAL_DATA = {
     "beijing": ("Beijing", 3),
@@ -87,6 +101,18 @@ def simulated() -> str:
             changes = [figure(own.get(column), 4) for column in ("excess", "smc", "halved")]
             rows.append([name, rate, figure(own["nll"]), paper, *changes, "" if r else effort(results[key])])
     return table("Process|Rate|NLL|Paper|Above the exact NLL|Change with SMC|Change with half the step|Training", rows)
+
+
+def comparison() -> str:
+    results, names, rows = read_results("comparison"), ("gbm", "lsde", "lorenz"), []
+    for model, published in COMPARED.items():
+        for name, paper in zip(names, published, strict=True):
+            if own := results.get(f"{name}/{model}"):
+                late, fixed = f"{own['late']:.3f}" if "late" in own else "", figure(own.get("fixed"), 4)
+                nlls = figure(own["low"]), paper, figure(own["high"])
+                rows.append([PROCESSES[name], model, *nlls, late, fixed, effort(own)])
+    rows.sort(key=lambda row: row[0])
+    return table("Process|Model|NLL|Paper|At the high rate|Late gain|Change with fixed steps|Training", rows)
 
 
 def real_rows(name: str) -> list[tuple[str, dict]]:
@@ -239,7 +265,8 @@ def calls() -> str:
 
 def filled(text: str) -> str:
     """The page with each table between its markers made anew."""
-    for make in (small, censored, discrete, inputs, simulated, real, icu, splits, mocap, calibration, speed, calls):
+    large = simulated, comparison, real, icu, splits, mocap
+    for make in (small, censored, discrete, inputs, calibration, *large, speed, calls):
         marker = f"<!-- {make.__name__} -->"
         text = re.sub(f"{marker}.*?<!-- end -->", f"{marker}\n\n{make()}\n<!-- end -->", text, flags=re.DOTALL)
     return text

@@ -128,6 +128,8 @@ def build_decoder(config: Config, user_flow: Any) -> Decoder:
         flow = ChannelwiseFlow(
             channels, features, options.flow_hidden, options.flow_layers, affine, options.fitted_base
         )
+        if options.cycle and features == config.timing.num_features:  # by age alone it could only blur the waves
+            flow.requires_grad_(False)
     elif options.flow == "independent":
         flow = GaussianDecoder(channels, features, options.flow_hidden)
     else:

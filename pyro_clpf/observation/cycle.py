@@ -5,6 +5,9 @@
 
 Its states are the channels' own, then the phase, the surplus and the constant pace. Only `wave` is not linear, and the
 filter replaces it by its tangent in each row (an extended Kalman filter). The layout is that of `factors`, in float64.
+
+A value that is far from its forecast counts as a jump of its channel's own state. Otherwise one gross error would throw
+the phase, and with it every channel. That gives the density tails like `1 / value²`, of too little mass to draw.
 """
 
 from __future__ import annotations
@@ -28,7 +31,7 @@ HARMONICS = 8
 _PHASE, _SURPLUS, _PACE = -3, -2, -1
 # A normal phase of the first variance is uniform on the circle. Above the second, the tangent needs a better place.
 _UNIFORM, _VAGUE = 25.0, 0.01
-_GRID = 128
+_GRID, _FAR = 128, 5.0
 
 
 def harmonics(phase: Tensor) -> tuple[Tensor, Tensor]:
@@ -50,8 +53,8 @@ class CycleBase(BaseProcess):
 
     Attributes:
         waves: The coefficients of `harmonics`, `[2 * HARMONICS, D]`.
-        motion: The pace, the slip, and the surplus' standard deviation and rate. Like `waves`, they were fitted over
-            whole cycles, and training one step ahead leaves them alone.
+        motion: The pace, the slip, and the surplus' standard deviation and rate. Like `waves` and the mean, they
+            were fitted over whole cycles, and training one step ahead leaves them alone.
     """
 
     waves: Tensor
@@ -60,6 +63,7 @@ class CycleBase(BaseProcess):
     def __init__(self, channels: int) -> None:
         super().__init__(OrnsteinUhlenbeck(), channels, True, False, True)
         self.clocks, self.coupled = channels + 1, channels + 3
+        self.mean.requires_grad_(False)
         self.register_buffer("waves", torch.zeros(2 * HARMONICS, channels))
         self.register_buffer("motion", torch.ones(4))
 
@@ -72,8 +76,8 @@ class CycleBase(BaseProcess):
         scales = torch.stack([torch.full_like(pace, math.sqrt(_UNIFORM)), surplus, 0 * pace])
         return F.pad(pace[None], (self.coupled - 1, 0)), torch.cat([own, scales])
 
-    def move(self, ticks: Tensor) -> Move:
-        """Over `ticks` `[..., clocks]`."""
+    def move(self, ticks: Tensor, jumps: Tensor | float = 0.0) -> Move:
+        """Over `ticks` `[..., clocks]`, with `jumps` added to the variances of the channels' own states."""
         (_, slip, surplus, rate), gap = self.motion.double(), ticks[..., -1].double()
         passed, one = (ticks[..., :-1].double() * self.log_rate.exp()).clamp(max=40.0), torch.ones_like(gap)
         kept, half = (-rate * gap).exp(), (rate * gap / 2).tanh()
@@ -81,7 +85,7 @@ class CycleBase(BaseProcess):
         own = slip.square() * gap + 2 * (surplus / rate).square() * (rate * gap - 2 * half).clamp(min=0)
         variances = torch.cat(
             [
-                -torch.expm1(-2 * passed) * (2 * self._log_amplitude()).exp(),
+                -torch.expm1(-2 * passed) * (2 * self._log_amplitude()).exp() + jumps,
                 torch.stack([own, surplus.square() * (1 - kept.square()), 0 * one], -1),
             ],
             -1,
@@ -112,7 +116,8 @@ def _best_phase(base: CycleBase, mean: Tensor, variances: Tensor, centred: Tenso
     waves = harmonics(grid)[0] @ base.waves.double()
     weights, miss = seen / (variances[:, :_PHASE] + base.noise_variance()), centred - mean[:, :_PHASE]
     turns = (grid - mean[:, _PHASE, None] + math.pi) % (2 * math.pi) - math.pi
-    cost = weights @ waves.square().T - 2 * (weights * miss) @ waves.T + turns.square() / variances[:, _PHASE, None]
+    costs = _FAR**2 * ((miss.unsqueeze(1) - waves).square() * weights.unsqueeze(1) / _FAR**2).log1p()
+    cost = costs.sum(2) + turns.square() / variances[:, _PHASE, None]
     return mean[:, _PHASE] + turns.gather(1, cost.argmin(1, keepdim=True))[:, 0]
 
 
@@ -124,7 +129,7 @@ def _log_wrapping(turn: Tensor, variance: Tensor) -> Tensor:
 
 
 class _Row(NamedTuple):
-    move: Move
+    jumps: Tensor
     update: joint.Update
     log_density: Tensor
     mean: Tensor
@@ -151,8 +156,16 @@ def _rows(base: CycleBase, belief: Belief, ticks: Tensor, readings: Readings) ->
         wave, slope = (part @ waves for part in harmonics(place))
         readout = torch.cat([identity, F.pad(slope.unsqueeze(2), (0, 2))], 2)
         straight = centred - wave + slope * place[:, None]
+        # Of a vague phase, only what the best place leaves open can excuse a miss.
+        miss, cross = centred - wave - mean[:, :_PHASE], covariance[:, _PHASE, :_PHASE] * ~vague[:, None]
+        spread = (
+            variances[:, :_PHASE] + noise + slope * (2 * cross + slope * variances[:, _PHASE, None].clamp(max=_VAGUE))
+        )
+        jumps = (miss.square() / _FAR**2 - spread).clamp(min=0) * seen
+        covariance = covariance + F.pad(jumps, (0, 3)).diag_embed()
         mean, covariance, update = joint.condition(mean, covariance, straight, seen, readout, noise)
-        yield _Row(move, update, update.log_density() + wrapping, mean, covariance)
+        tails = (jumps / spread).log1p().sum(1) / 2
+        yield _Row(jumps, update, update.log_density() + wrapping - tails, mean, covariance)
 
 
 @kalman.initial_belief.register
@@ -199,20 +212,22 @@ def _smooth_draw(base: CycleBase, ticks: Tensor, readings: Readings, design: Any
     # Durbin and Koopman's smoother on the tangents. `error` is what the same filter misses of a free draw.
     shape, (mean, scales), noise = ticks.shape[:-1], base.first(), base.noise_variance().sqrt()
     error = start = scales * normal_like(mean, (shape[:-1].numel(), base.coupled))
-    updates, shocks = [], []
-    for move, update, *_ in _rows(base, _initial_belief(base, shape), ticks, readings):
+    gaps, updates, jumps, shocks = ticks.reshape(-1, *ticks.shape[-2:]).unbind(1), [], [], []
+    for gap, (jump, update, *_) in zip(gaps, _rows(base, _initial_belief(base, shape), ticks, readings), strict=True):
+        move = base.move(gap, jump)
+        jumps.append(jump)
         shocks.append(normal_like(error))
         error = _times(move.matrix, error) + _times(move.root, shocks[-1])
         measured = noise[update.channel] * update.seen
         missed = _times(update.whiten, _times(update.readout, error) + measured * normal_like(measured))
         error = error - _times(update.gain.mT, missed)
         updates.append(update._replace(residual=update.residual - missed.unsqueeze(2)))
-    gaps, score = ticks.reshape(-1, *ticks.shape[-2:]).unbind(1), torch.zeros_like(error)
+    score = torch.zeros_like(error)
     for k in reversed(range(len(gaps))):
-        move, score = base.move(gaps[k]), updates[k].absorb(score)[1]
+        move, score = base.move(gaps[k], jumps[k]), updates[k].absorb(score)[1]
         shocks[k], score = shocks[k] + _times(move.root.mT, score), _times(move.matrix.mT, score)
     states = [mean + start + scales.square() * score]
-    for move, shock in zip(map(base.move, gaps), shocks, strict=True):
+    for move, shock in zip(map(base.move, gaps, jumps), shocks, strict=True):
         states.append(_times(move.matrix, states[-1]) + _times(move.root, shock))
     first = State(states[0].T.reshape(base.coupled, *shape[:-1]))
     return Signal(first, base.signal(torch.stack(states[1:], 1)).view(*shape, -1), noise)

@@ -47,7 +47,7 @@ def configure(panel: Panel, options: dict[str, Any]) -> tuple[Config, BaseProces
         unset = given.keys() - {name for name in ("trend", "cycle") if given.get(name) is False} <= _NOT_STRUCTURE
         whole = unset and continuous and is_large(panel) and np.isnan(panel.flat_values).mean() <= _MOST_MISSING
         suits = whole and len(panel.channels) >= _CYCLE_CHANNELS and not config.timing.periods
-        if given.get("cycle", suits) and (found := _with_cycle(config, panel, asked="cycle" in given)):
+        if given.get("cycle", suits) and (found := _with_cycle(config, panel, given)):
             return found
         if whole:
             anchored = Config.from_data(panel, **given, anchored=True)
@@ -95,15 +95,18 @@ def _with_trend(config: Config, panel: Panel) -> tuple[Config, BaseProcess]:
     return _with_encoder_scales(config, gaps, readings, 0 * log_curvature, log_curvature), base
 
 
-def _with_cycle(config: Config, panel: Panel, asked: bool) -> tuple[Config, BaseProcess] | None:
+def _with_cycle(config: Config, panel: Panel, given: dict[str, Any]) -> tuple[Config, BaseProcess] | None:
     options = dataclasses.replace(config.options, cycle=True)
+    # A latent state is trained one step ahead. Beside a cycle it spoils long forecasts, and makes them far slower.
+    if given.keys() - {"cycle", "trend", "kinds"} <= _NOT_STRUCTURE:
+        options = dataclasses.replace(options, latent_dim=0, drift="none", diffusion="none", latent_clock=False)
     config = with_marginal_powers(dataclasses.replace(config, options=options), panel)
     check_cells(config, panel, mixes=False)
     gaps, readings = _sample(config, panel, _CYCLE_ROWS)
     if (base := fit_cycle(gaps, readings)) is not None:
         skew = torch.zeros_like(base.mean)
         return _with_encoder_scales(config, gaps, readings, skew, skew - 8.0), base
-    if asked:
+    if "cycle" in given:
         raise ValueError(
             f"cycle=True, but the channels show no clear cycle together in a series' first {_CYCLE_ROWS} rows. It "
             "must last 6 rows or more, and most series must be a quarter longer than it. Leave cycle out."

@@ -127,5 +127,16 @@ def test_smooth_channels_that_merely_wander_together_have_no_cycle():
 
 def test_a_step_stays_on_the_device():
     panel = gaits(3, 50, seed=0)[0]
-    clpf = CLPF.from_data(panel, cycle=True).to("meta")
+    clpf = CLPF.from_data(panel, cycle=True, latent_dim=2).to("meta")
     assert clpf.likelihood(clpf.posterior(panel).rsample(), panel).log_prob(panel.values).device.type == "meta"
+
+
+@pytest.mark.parametrize("rows", [[0], [30], range(60)], ids=str)
+def test_gross_errors_in_one_channel_leave_the_others_alone(rows):
+    clpf, (test, truth), times = CLPF.from_data(gaits(20, 100, seed=1)[0], cycle=True), gaits(4, 60, seed=2), [66, 70.0]
+    values = test.values.numpy().copy()
+    values[:, rows, 0] = 1e4
+    for queries in (times, [20.0, *times]):
+        with pytest.warns(UserWarning, match="far outside"):
+            draws = pyro_clpf.predict(clpf, Panel(test.times, values), queries, seed=0).values.mean(0).numpy()
+        assert np.square(draws - truth(np.array(queries)))[..., 1:].mean() < 0.1
