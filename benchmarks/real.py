@@ -1,6 +1,6 @@
 """Real data, with yardsticks measured on the same split.
 
-python -m benchmarks.real FOLDER [--data beijing hopper ptb physionet] [--models tuned default ...]
+python -m benchmarks.real FOLDER [--data beijing hopper ptb physionet] [--models default ...]
 """
 
 from __future__ import annotations
@@ -20,26 +20,18 @@ from pyro_clpf.datasets import poisson_resample
 
 from . import icu, readers
 from .common import covered, log_likelihood, mean_over_series, nll, record, train
-from .tables import LATENT_FREE, LONGER, MODELS, QUIET
+from .tables import LATENT_FREE, LONGER, MODELS
 from .vrnn import VRNN
 from .yardstick import gaussian_process
 
-# Options of the model and seconds of training, chosen on validation data.
-TUNED: dict[str, tuple[dict, float]] = {
-    "beijing": ({"periods": 30 / 7, "latent_dim": 8}, 840),
-    "hopper": ({}, 600),
-    "ptb": ({"latent_dim": 4, "ages": False, "base": "matern32", "level": "drifting"}, 240),
-    "ptb125": ({"latent_dim": 4, "ages": False}, 120),
-}
 # The tuned ICU forecast pools these two.
 ICU_PARTS: dict[str, tuple[dict, float]] = {
     LONGER: ({}, 720),
     LATENT_FREE: ({"factors": 8, "level": "drifting", "latent_dim": 0, "drift": "none", "diffusion": "none"}, 240),
 }
-FIT = {"beijing/tuned": {"batch_size": 32}, f"physionet/{LATENT_FREE}": {"learning_rate": 0.01}}
-PTB_WINDOW = 20  # the tuned models train on pieces of this length
-SECONDS, VRNN_SECONDS, PRESET_SECONDS, GP_SECONDS = 240, 600, 360, 30
-TEST_SERIES, NOISY_SERIES, SLOW_TEST_SERIES = 500, 60, 16
+FIT = {f"physionet/{LATENT_FREE}": {"learning_rate": 0.01}}
+SECONDS, LONG_SECONDS, GP_SECONDS = 240, 600, 30
+TEST_SERIES, NOISY_SERIES = 500, 60
 
 
 @functools.cache
@@ -51,15 +43,12 @@ def built(name: str, model: str, panel: Panel) -> tuple[Any, float, dict]:
     """A new model, and the seconds and settings to train it with."""
     torch.manual_seed(0)
     if model == "vrnn":
-        return VRNN(panel, latent_dim=64, real=True), VRNN_SECONDS, {"batch_size": 25}
-    if model in pyro_clpf.PRESETS:
-        clpf = CLPF.from_preset(model, panel, size="real", start=0, flow_tolerance=1e-3, seed=0)
-        return clpf, PRESET_SECONDS, {"batch_size": 6}
+        return VRNN(panel, latent_dim=64, real=True), LONG_SECONDS, {"batch_size": 25}
     if model == "gaussian process":
         return gaussian_process(panel), GP_SECONDS, {"num_particles": 1}
     if model == "default":
         return CLPF.from_data(panel, seed=0), SECONDS / (2 if name.startswith("ptb") else 1), {}
-    options, seconds = ICU_PARTS[model] if name == "physionet" else TUNED[name]
+    options, seconds = ICU_PARTS[model] if name == "physionet" else ({}, LONG_SECONDS)
     return CLPF.from_data(panel, seed=0, **options), seconds, FIT.get(f"{name}/{model}", {})
 
 
@@ -67,7 +56,6 @@ def fitted(name: str, model: str, data: Any, validation: Panel) -> tuple[Any, di
     """The trained model and the effort, which includes the warm start."""
     began = time.monotonic()
     own, seconds, settings = built(name, model, data(0) if callable(data) else data)
-    validation = validation[:2] if model in pyro_clpf.PRESETS else validation
     steps = train(own, data, validation, seconds - (time.monotonic() - began), **settings)["steps"]
     return own, {"steps": steps, "seconds": round(time.monotonic() - began), "version": pyro_clpf.__version__}
 
@@ -90,11 +78,9 @@ def resampled(name: str, model: str, folder: Path) -> dict:
         return {**errors(test.values.roll(1, 1), test), "series": len(test)}
 
     def data(epoch: int) -> Panel:
-        panel = resample(regular, noise=0.001 if model == QUIET else 0.01, seed=epoch)
-        return panel.windows(PTB_WINDOW) if model in ("tuned", QUIET) and name.startswith("ptb") else panel
+        return resample(regular, noise=0.01, seed=epoch)
 
     trained, row = fitted(name, model, data, validation)
-    test = test[:: len(test) // SLOW_TEST_SERIES][:SLOW_TEST_SERIES] if model in pyro_clpf.PRESETS else test
     distinct = test.select_rows((test.values != test.values.roll(1, 1)).any(-1))
     row |= {
         "nll": nll(log_likelihood(trained, test), test),
@@ -105,7 +91,7 @@ def resampled(name: str, model: str, folder: Path) -> dict:
         draws = Draws(values, test.times, test.lengths, test.ids, test.channels, test.axis, ess)
     else:
         draws = pyro_clpf.predict_next(trained, test, num_samples=125, seed=0)
-    if model in ("default", "tuned"):  # as in training, which shows whether wide intervals come from that noise
+    if model in ("default", LONGER):  # as in training, which shows whether wide intervals come from that noise
         noisy = resample(last, noise=0.01, seed=10**6 + 1)[:NOISY_SERIES]
         row["noisy"] = covered(pyro_clpf.predict_next(trained, noisy, num_samples=125, seed=0), noisy)
     return {**row, **errors(draws.mean(), test), "coverage": covered(draws, test), "series": len(test)}

@@ -41,14 +41,14 @@ REAL_DATA = {
     "ptb": ("PTB, 1000 Hz", 4),
     "ptb125": ("PTB, 125 Hz", 4),
 }
-QUIET, LONGER, LATENT_FREE = "tuned, noise 0.001", "default, longer", "factors, no latent state"
-_EVERYWHERE, _PAPERS = ["last value", "gaussian process", "default", "tuned"], ["vrnn", "clpf-anode", "clpf-ires"]
+LONGER, LATENT_FREE = "default, longer", "factors, no latent state"
+_EVERYWHERE = ["last value", "gaussian process", "default"]
 MODELS = {
-    "beijing": _EVERYWHERE + _PAPERS,
-    "hopper": _EVERYWHERE + _PAPERS,
-    "ptb": [*_EVERYWHERE, QUIET],
+    "beijing": [*_EVERYWHERE, "vrnn"],
+    "hopper": [*_EVERYWHERE, LONGER, "vrnn"],
+    "ptb": _EVERYWHERE,
     "ptb125": _EVERYWHERE,
-    "physionet": [*_EVERYWHERE[:3], LONGER, LATENT_FREE, "tuned"],
+    "physionet": [*_EVERYWHERE, LONGER, LATENT_FREE, "tuned"],
 }
 SPEED = [
     ("step", "time", "The paper's step through `SVI`, over the torchsde baseline"),
