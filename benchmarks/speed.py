@@ -6,6 +6,7 @@ python -m benchmarks.speed [step channels growth scoring uneven filter reading]
 from __future__ import annotations
 
 import argparse
+import ctypes
 import functools
 import importlib.util
 import math
@@ -95,7 +96,7 @@ def default_step(panel: Panel) -> Callable[[], object]:
 
 def scorer(series: int, forecast: bool) -> Callable[[], object]:
     clpf, panel = gbm(series)
-    svi_step(clpf, panel)()  # before any training the networks have no effect, and are skipped
+    svi_step(clpf, panel[:16])()  # before any training the networks have no effect, and are skipped
     if forecast:
         return lambda: pyro_clpf.predict(clpf, panel, [31.0, 32.0], num_samples=50, seed=0)
     return lambda: pyro_clpf.log_likelihood(clpf, panel, seed=0)
@@ -104,6 +105,7 @@ def scorer(series: int, forecast: bool) -> Callable[[], object]:
 def _growth_in_memory(make: Callable[[], Callable[[], object]]) -> float:
     torch.set_num_threads(1)
     run = make()
+    ctypes.CDLL(None).malloc_trim(0)  # or the run would reuse, unseen, what `make` has freed; glibc only
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak; Linux only
     before = int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()
     run()
