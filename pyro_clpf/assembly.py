@@ -15,6 +15,7 @@ from .latent.encoders import Encoder, GlobalEncoder, InitialEncoder, NoEncoder, 
 from .latent.sde import ConfinedDrift, Diffusion, LatentProcess, NeuralDrift, NoDrift, default_diffusion
 from .latent.user_drift import UserDrift
 from .networks import MLP
+from .observation.autoregressive import AutoregressiveBase
 from .observation.bases import KERNELS, BaseProcess, WhiteNoise
 from .observation.cycle import CycleBase
 from .observation.decoder import Decoder
@@ -109,6 +110,8 @@ def build_base(config: Config) -> BaseProcess:
         return CycleBase(channels)
     if options.factors:
         return FactorBase(channels, options.level, options.stationary, options.factors)
+    if options.base == "autoregressive":
+        return AutoregressiveBase(channels)
     kernel = KERNELS[options.base]()
     return BaseProcess(kernel, channels, options.measurement_noise, options.level, options.stationary)
 
@@ -128,7 +131,8 @@ def build_decoder(config: Config, user_flow: Any) -> Decoder:
         flow = ChannelwiseFlow(
             channels, features, options.flow_hidden, options.flow_layers, affine, options.fitted_base
         )
-        if options.cycle and features == config.timing.num_features:  # by age alone it could only blur the waves
+        flow.precise = options.base == "autoregressive"
+        if options.whole_dynamics and features == config.timing.num_features:  # by age alone it could only blur them
             flow.requires_grad_(False)
     elif options.flow == "independent":
         flow = GaussianDecoder(channels, features, options.flow_hidden)

@@ -25,13 +25,16 @@ CUSTOM = "custom"
 
 _CHOICES = {
     "flow": ("channelwise", "anode", "residual", "independent", CUSTOM),
-    "base": ("ou", "wiener", "matern32", "matern52", "matern72"),
+    "base": ("ou", "wiener", "matern32", "matern52", "matern72", "autoregressive"),
     "posterior": ("piecewise", "global"),
     "posterior_drift": ("correction", "separate", "bridge"),
     "diffusion": ("additive", "neural", "none"),
     "drift": ("neural", "none", CUSTOM),
 }
-_TIME_OPTIONS = ("max_step", "max_gap", "periods", "start", "ages")
+_UNSETTLED = ("wiener", "autoregressive")
+TIME_OPTIONS = ("max_step", "max_gap", "periods", "start", "ages")
+SIZES = ("hidden_dim", "encoder_dim", "context_dim")
+"""With these and the `TIME_OPTIONS`, the model's structure is still open."""
 
 
 @dataclass(frozen=True)
@@ -48,8 +51,9 @@ class Options:
         flow_layers: The tilts of the channelwise flow (1), or the blocks of the paper's flows (5).
         flow_hidden: The widths of the flow's networks.
         flow_tolerance: The tolerance of the ANODE solver and of the residual flow's inverse.
-        base: `"ou"`, `"wiener"`, `"matern32"`, `"matern52"` or `"matern72"`. Default: without `trend`, the
-            smoothest one that clearly fits better than the one before.
+        base: `"ou"`, `"wiener"`, `"matern32"`, `"matern52"`, `"matern72"`, or `"autoregressive"`: a linear differential
+            equation of the fourth order, which can swing or grow. Default: without `trend`, the smoothest one that
+            clearly fits better than the one before.
         trend: Whether the base is structural: a shared curve, and each series' level, slope, trend and seasons,
             with uncertain parameters. Otherwise it reverts to a constant. Default: true, unless another option
             sets the base's or the model's structure, or the panel is large, of real values and without growth.
@@ -106,7 +110,12 @@ class Options:
     @property
     def fitted_base(self) -> bool:
         """Whether the base is a whole model already, which the networks only refine."""
-        return self.trend or self.cycle
+        return self.trend or self.whole_dynamics
+
+    @property
+    def whole_dynamics(self) -> bool:
+        """Whether the base holds the dynamics many steps ahead, which training one step ahead could only spoil."""
+        return self.cycle or self.base == "autoregressive"
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -124,27 +133,28 @@ class Options:
                 "flow='independent' has no base process, so no latent_clock, measurement_noise or level. "
                 "Leave those options out, or choose another flow."
             )
-        if self.base == "wiener" and self.stationary:
-            raise ValueError("A Wiener process has no stationary law. Leave stationary out.")
+        if self.base in _UNSETTLED and self.stationary:
+            raise ValueError(f"base={self.base!r} has no stationary law. Leave stationary out.")
         if self.latent_dim == 0 and (self.drift, self.diffusion) != ("none", "none"):
             raise ValueError("latent_dim=0 leaves nothing to move. Pass drift='none' and diffusion='none'.")
         if isinstance(self.level, str) and self.level != "drifting":
             raise ValueError(f"level is {self.level!r}. Choose among False, True and 'drifting'.")
         if self.factors and (self.base != "ou" or not self.measurement_noise):
             raise ValueError("factors need base='ou' with measurement_noise. Pass those, or factors=0.")
-        structural = (self.flow, self.base, self.measurement_noise, self.warm_start) == (
-            "channelwise",
-            "ou",
-            True,
-            True,
-        )
         if self.trend and self.cycle:
             raise ValueError("trend and cycle are two different bases. Leave one out.")
-        if self.fitted_base and (not structural or self.anchored or self.factors or self.level):
+        plain = self.flow == "channelwise" and self.measurement_noise and self.warm_start
+        plain = plain and not (self.anchored or self.factors or self.level)
+        if (self.trend or self.cycle) and not (plain and self.base == "ou"):
             name = "trend" if self.trend else "cycle"
             raise ValueError(
                 f"{name} has its own fitted base, and the default flow. Leave flow, base, level, factors, anchored, "
                 f"measurement_noise and warm_start out, or pass {name}=False."
+            )
+        if self.base == "autoregressive" and not plain:
+            raise ValueError(
+                "base='autoregressive' is fitted by from_data, under the default flow. Leave flow, level, anchored, "
+                "measurement_noise and warm_start out, or choose another base."
             )
         if self.anchored and (self.flow, self.posterior_drift) != ("channelwise", "bridge"):
             raise ValueError("anchored has its own flow and guide. Leave flow and posterior_drift out.")
@@ -194,7 +204,7 @@ class Config:
     @classmethod
     def from_data(cls, panel: Panel, **given: Any) -> Config:
         """Units from the panel, and a default for each option that is not given or is None."""
-        known = [field.name for field in dataclasses.fields(Options)] + [*_TIME_OPTIONS, "kinds"]
+        known = [field.name for field in dataclasses.fields(Options)] + [*TIME_OPTIONS, "kinds"]
         if unknown := set(given) - set(known):
             raise TypeError(f"Unknown option {sorted(unknown)[0]!r}. Choose among {known}.")
         if panel.num_values == 0:
@@ -204,7 +214,7 @@ class Config:
             if given.get(name, False) not in (False, True):
                 raise ValueError(f"{name} is {given[name]!r}. Pass True or False.")
         given.pop("kinds", None)  # `start` settles those
-        timing = _timing(panel, **{name: given.pop(name) for name in _TIME_OPTIONS if name in given})
+        timing = _timing(panel, **{name: given.pop(name) for name in TIME_OPTIONS if name in given})
         channels = tuple(map(ChannelScale.from_values, panel.channels, panel.flat_values.T))
         covariates = tuple(Covariate.from_column(*item) for item in panel.covariate_columns.items())
         inputs = tuple(Input.from_panel(*key, panel) for key in panel.marks if key[0] in ("inputs", "doses"))
@@ -246,7 +256,7 @@ def _options(panel: Panel, given: dict[str, Any]) -> Options:
         "encoder_dim": 16 if channels == 1 else 48 if wide else 32,
         "flow_layers": 5 if flow in ("anode", "residual") else 1,
         "flow_hidden": widths.get(flow, (hidden, hidden)),
-        "stationary": len(panel) < 30 and given.get("base") != "wiener",
+        "stationary": len(panel) < 30 and given.get("base") not in _UNSETTLED,
         "latent_clock": flow != "independent",
         "measurement_noise": flow != "independent",
     }
@@ -260,6 +270,9 @@ def _options(panel: Panel, given: dict[str, Any]) -> Options:
             "flow_hidden": (32, 32),
             "diffusion": "neural",
         }
+    own_dynamics = given.get("cycle") or given.get("base") == "autoregressive"
+    if own_dynamics and given.keys() <= {"base", "cycle", "trend", *SIZES}:  # see `Options.whole_dynamics`
+        defaults |= {"latent_dim": 0, "drift": "none", "diffusion": "none", "latent_clock": False}
     chosen = {**defaults, **{name: v.item() if isinstance(v, np.generic) else v for name, v in given.items()}}
     return Options(**{**chosen, "flow_hidden": tuple(np.array(chosen["flow_hidden"]).tolist())})
 

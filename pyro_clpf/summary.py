@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .config import Config
 from .latent.schedule import bank_scales
+from .observation.autoregressive import AutoregressiveBase
 from .observation.cycle import CycleBase
 from .observation.decoder import Decoder
 from .observation.links import unbend
@@ -36,6 +37,12 @@ def summarise(config: Config, decoder: Decoder) -> pd.DataFrame:
     }
     if isinstance(base, StructuralBase):
         table |= _structural(config, base, slope)
+    elif isinstance(base, AutoregressiveBase):
+        slowest = base.roots().gather(1, base.roots().real.argmax(1, keepdim=True))[:, 0]
+        table["noise"] = base.noise_variance().sqrt() * slope
+        table["memory"] = (-config.timing.unit / slowest.real).where(slowest.real < 0, torch.nan)
+        table["doubling"] = (np.log(2) * config.timing.unit / slowest.real).where(slowest.real > 0, torch.nan)
+        table["period"] = (2 * np.pi * config.timing.unit / slowest.imag.abs()).where(slowest.imag != 0, torch.nan)
     elif hasattr(base, "log_rate"):
         table["noise"] = base.noise_variance().sqrt() * slope
         table["between_series"] = zero if base.log_level is None else base.log_level.exp() * slope
@@ -47,7 +54,9 @@ def summarise(config: Config, decoder: Decoder) -> pd.DataFrame:
     frame = pd.DataFrame(
         {name: own.flatten().tolist() if isinstance(own, Tensor) else own for name, own in table.items()}
     )
-    for name in {"memory", "span", "half_life", "period"} & set(frame) if config.time_kind != "number" else ():
+    for name in (
+        {"memory", "span", "half_life", "period", "doubling"} & set(frame) if config.time_kind != "number" else ()
+    ):
         frame[name] = pd.to_timedelta(frame[name].clip(upper=9e9).round(3), unit="s")
     return frame.set_axis(pd.Index([channel.name for channel in config.channels], name="channel"))
 

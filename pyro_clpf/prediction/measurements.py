@@ -120,7 +120,7 @@ def _draw_values(clpf: CLPF, track: Track, elapsed: np.ndarray, given: Given) ->
         before = torch.as_tensor((elapsed < birth)[:, :count, None], device=values.device)
         values[..., :count, :] = torch.where(before, earlier, values[..., :count, :])
     features = decoder.features(track.states_at(clpf, elapsed), track.setting(elapsed, dosed=False))
-    return decoder.flow.from_base(values.to(features.dtype), features)
+    return decoder.flow.from_base(decoder.flow.rounded(values, features), features)
 
 
 def fill(clpf: CLPF, track: Track, times: np.ndarray, given: Given | None) -> Tensor:

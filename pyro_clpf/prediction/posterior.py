@@ -209,7 +209,7 @@ def _next_values(particles: ParticleFilter, batch: Batch, row: int, draws: int) 
     (base, first), features = particles.draw_base(chosen), particles.features(batch, row, state)
     signal = kalman.simulate(base, ticks.unsqueeze(-2), batch.design and batch.design.row(row), first)
     errors = None if batch.readings.errors is None else decoder.to_base(batch.readings.row(row), features)[0].errors
-    return decoder.flow.from_base(signal.measure(errors).to(features.dtype), features)[:, 0]
+    return decoder.flow.from_base(decoder.flow.rounded(signal.measure(errors), features), features)[:, 0]
 
 
 @torch.no_grad()

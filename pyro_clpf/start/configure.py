@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from ..admission import check_cells, series_starts, series_steps
 from ..assembly import build_base, make_reverting
-from ..config import CUSTOM, Config, Options, is_large
+from ..config import CUSTOM, SIZES, TIME_OPTIONS, Config, Options, is_large
 from ..data.panel import Panel
 from ..latent.sde import LatentProcess
 from ..networks import MLP
@@ -23,16 +23,17 @@ from ..observation.flows.channelwise import ChannelwiseFlow, warp
 from ..observation.units import Readings
 from ..preparation import jittered, make_units, read_cells
 from .anchors import channels_drive_each_other
+from .autoregressive import fit_autoregression
 from .channels import ordinary, with_kinds, with_marginal_powers
 from .cycle import fit_cycle
 from .structural import fit_structure
 from .warped_process import Warped, fit_gaussian_process
 
 _ROWS, _CELLS, _LEVEL_GAIN, _SMOOTHNESS_GAIN = 64, 150_000, 0.005, 0.05
-_NOT_STRUCTURE = {"max_step", "max_gap", "periods", "start", "ages", "hidden_dim", "encoder_dim", "context_dim"}
 _SMOOTHER = ("matern32", "matern52", "matern72")
 _MANY_SERIES, _MANY_VALUES, _MOST_MISSING = 500, 30_000, 0.05
 _CYCLE_CHANNELS, _CYCLE_ROWS = 4, 1000
+_EQUATION_GAIN, _EQUATION_VALUES = 0.5, 1000
 
 
 def configure(panel: Panel, options: dict[str, Any]) -> tuple[Config, BaseProcess | None]:
@@ -44,8 +45,12 @@ def configure(panel: Panel, options: dict[str, Any]) -> tuple[Config, BaseProces
         config = with_kinds(config, panel, given.get("kinds", {}))
         continuous = not panel.marks and not any(c.link.discrete or any(c.link.masses) for c in config.channels)
         large = panel.num_values > _MANY_VALUES and (len(panel) >= _MANY_SERIES or is_large(panel))
-        unset = given.keys() - {name for name in ("trend", "cycle") if given.get(name) is False} <= _NOT_STRUCTURE
-        whole = unset and continuous and is_large(panel) and np.isnan(panel.flat_values).mean() <= _MOST_MISSING
+        whole = (
+            _leaves_the_structure_open(given)
+            and continuous
+            and is_large(panel)
+            and np.isnan(panel.flat_values).mean() <= _MOST_MISSING
+        )
         suits = whole and len(panel.channels) >= _CYCLE_CHANNELS and not config.timing.periods
         if given.get("cycle", suits) and (found := _with_cycle(config, panel, given)):
             return found
@@ -62,6 +67,16 @@ def configure(panel: Panel, options: dict[str, Any]) -> tuple[Config, BaseProces
         if config.options.trend:
             return _with_trend(config, panel)
         return calibrate(with_marginal_powers(config, panel), panel, given)
+
+
+def _leaves_the_structure_open(given: dict[str, Any]) -> bool:
+    refused = [name for name in ("trend", "cycle") if given.get(name) is False]
+    return given.keys() <= {*SIZES, *TIME_OPTIONS, *refused}
+
+
+def _with_options(config: Config, panel: Panel, given: dict[str, Any], **chosen: Any) -> Config:
+    """The configuration as if the user had `chosen` these options too."""
+    return dataclasses.replace(config, options=Config.from_data(panel, **given | chosen).options)
 
 
 def _leaves_room_for_a_trend(options: Options, given: dict[str, Any]) -> bool:
@@ -96,12 +111,9 @@ def _with_trend(config: Config, panel: Panel) -> tuple[Config, BaseProcess]:
 
 
 def _with_cycle(config: Config, panel: Panel, given: dict[str, Any]) -> tuple[Config, BaseProcess] | None:
-    options = dataclasses.replace(config.options, cycle=True)
-    # A latent state is trained one step ahead. Beside a cycle it spoils long forecasts, and makes them far slower.
-    if given.keys() - {"cycle", "trend", "kinds"} <= _NOT_STRUCTURE:
-        options = dataclasses.replace(options, latent_dim=0, drift="none", diffusion="none", latent_clock=False)
-    config = with_marginal_powers(dataclasses.replace(config, options=options), panel)
-    check_cells(config, panel, mixes=False)
+    config = with_marginal_powers(_with_options(config, panel, given, cycle=True), panel)
+    if "cycle" in given:  # otherwise all values are continuous and exact
+        check_cells(config, panel, mixes=False)
     gaps, readings = _sample(config, panel, _CYCLE_ROWS)
     if (base := fit_cycle(gaps, readings)) is not None:
         skew = torch.zeros_like(base.mean)
@@ -140,7 +152,10 @@ def calibrate(config: Config, panel: Panel, given: dict[str, Any]) -> tuple[Conf
     if not options.warm_start or options.flow == "independent" or options.anchored:
         skew = torch.zeros_like(readings.values[0, 0])
         return _with_encoder_scales(config, gaps, readings, skew, skew - 3.0), None
-    lowest = torch.where(torch.tensor(_wild(config, panel)), -1.0, -8.0).double()
+    if options.base == "autoregressive":
+        return _with_fit(config, options, gaps, readings, _equations(gaps, readings))
+    wild, counts = _wild(config, panel), readings.observed.sum((0, 1))
+    lowest = torch.where(torch.tensor(wild), -1.0, -8.0).double()
     highest = lowest.new_tensor([-8.0 if own.has_errors else 3.0 for own in config.channels])
 
     def fitted(**changes: Any) -> tuple[Options, Warped]:
@@ -151,14 +166,31 @@ def calibrate(config: Config, panel: Panel, given: dict[str, Any]) -> tuple[Conf
 
     options, best = fitted()
     for level in (True, "drifting") if "level" not in given and len(config.channels) > 1 else ():
-        if (rival := fitted(level=level))[1].score > best.score + _LEVEL_GAIN:
+        if ((rival := fitted(level=level))[1].fit - best.fit).sum() > _LEVEL_GAIN * counts.sum():
             options, best = rival
     for name in _SMOOTHER if "base" not in given and not options.factors and options.flow == "channelwise" else ():
-        if not (rival := fitted(base=name))[1].score > best.score + _SMOOTHNESS_GAIN:
+        if not ((rival := fitted(base=name))[1].fit - best.fit).sum() > _SMOOTHNESS_GAIN * counts.sum():
             break
         options, best = rival
+    # An equation can grow without bound and has Gaussian tails, so every channel must clearly obey its own.
+    plain = _leaves_the_structure_open(given) and config.setting_dim == config.timing.num_features and not any(wild)
+    if plain and options.base in _SMOOTHER and not config.timing.periods and counts.min() >= _EQUATION_VALUES:
+        equations = _equations(gaps, readings)
+        if (equations.fit - best.fit > _EQUATION_GAIN * counts).all():
+            options, best = _with_options(config, panel, given, base="autoregressive").options, equations
+    return _with_fit(config, options, gaps, readings, best)
+
+
+def _equations(gaps: Tensor, readings: Readings) -> Warped:
+    base, fit = fit_autoregression(gaps, readings)
+    return Warped(base, fit, torch.zeros_like(fit), torch.full_like(fit, -40.0))  # a warp that bends nothing
+
+
+def _with_fit(
+    config: Config, options: Options, gaps: Tensor, readings: Readings, fit: Warped
+) -> tuple[Config, BaseProcess]:
     config = dataclasses.replace(config, options=options)
-    return _with_encoder_scales(config, gaps, readings, best.skew, best.log_curvature), best.base
+    return _with_encoder_scales(config, gaps, readings, fit.skew, fit.log_curvature), fit.base
 
 
 def _with_encoder_scales(

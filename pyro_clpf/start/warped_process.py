@@ -16,10 +16,10 @@ _ITERATIONS = 60
 
 
 class Warped(NamedTuple):
-    """A fitted base, its log-likelihood per value, and its warp's skew and log curvature, each `[D]`."""
+    """A fitted base, its log-likelihood, and its warp's skew and log curvature, each `[D]`."""
 
     base: BaseProcess
-    score: float
+    fit: Tensor
     skew: Tensor
     log_curvature: Tensor
 
@@ -46,10 +46,12 @@ def fit_gaussian_process(
             warped, log_slope = warp(readings.values, skew, log_curvature, 1e-3)
             upper = None if readings.upper is None else warp(readings.upper, skew, log_curvature, 1e-3)[0]
             bent = readings._replace(values=warped, upper=upper)
-            fit = kalman.log_likelihood(base, gaps.unsqueeze(-1), bent).sum() + (log_slope * readings.exact).sum()
+            belief = kalman.initial_belief(base, warped[:, 0].shape)
+            density = kalman.log_density(kalman.forecasts(base.system(gaps.unsqueeze(-1)), belief, bent), bent)[0]
+            fit = density.sum(0) + (log_slope * readings.exact).sum((0, 1))
             # A weak pull to the defaults settles what few data cannot.
             pull = sum((1 + (p - anchor).square()).sqrt().sum() for p, anchor in zip(parameters, anchors, strict=True))
-            gradients = torch.autograd.grad(fit - 2 * pull, parameters)
+            gradients = torch.autograd.grad(fit.sum() - 2 * pull, parameters)
         with torch.no_grad():
             for parameter, gradient, step, last in zip(parameters, gradients, steps, signs, strict=True):
                 sign = gradient.nan_to_num().sign() * (gradient.abs() > 1e-5)
@@ -60,6 +62,4 @@ def fit_gaussian_process(
             skew.clamp_(-3.0, 3.0)
             if curvatures is not None:
                 log_curvature.clamp_(*curvatures)
-    return Warped(
-        base, float(fit.detach()) / max(int(readings.observed.sum()), 1), skew.detach(), log_curvature.detach()
-    )
+    return Warped(base, fit.detach(), skew.detach(), log_curvature.detach())

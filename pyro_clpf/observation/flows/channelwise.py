@@ -75,7 +75,7 @@ class _ConditionedFlow(Flow):
 
     def to_base(self, values: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
         values, log_slope = self._first(values.double(), features)
-        values = values.to(features.dtype)
+        values = self.rounded(values, features)
         shifts, log_scales, angles = self._conditioned(features)
         for k, (shift, log_scale) in enumerate(zip(shifts, log_scales, strict=True)):
             if k:

@@ -14,9 +14,15 @@ class Flow(nn.Module):
 
     Attributes:
         mixes: Whether a channel's image depends on the other channels. Such a flow needs whole rows.
+        precise: Whether values stay in float64, for a base that can forecast them to seven digits.
     """
 
     mixes = False
+    precise = False
+
+    def rounded(self, values: Tensor, features: Tensor) -> Tensor:
+        """The values in the dtype that the flow computes in."""
+        return values if self.precise else values.to(features.dtype)
 
     def to_base(self, values: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
         """The base's values, and terms `[..., D]` that add up to the log determinant of this map."""
