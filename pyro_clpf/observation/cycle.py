@@ -80,17 +80,18 @@ class CycleBase(BaseProcess):
         """Over `ticks` `[..., clocks]`, with `jumps` added to the variances of the channels' own states."""
         (_, slip, surplus, rate), gap = self.motion.double(), ticks[..., -1].double()
         passed, one = (ticks[..., :-1].double() * self.log_rate.exp()).clamp(max=40.0), torch.ones_like(gap)
+        decay, shock = (part[0, 0] for part in self.kernel.transition(passed))
         kept, half = (-rate * gap).exp(), (rate * gap / 2).tanh()
         # The phase integrates the surplus: it shares that shock, and has one of its own besides the slip.
         own = slip.square() * gap + 2 * (surplus / rate).square() * (rate * gap - 2 * half).clamp(min=0)
         variances = torch.cat(
             [
-                -torch.expm1(-2 * passed) * (2 * self._log_amplitude()).exp() + jumps,
+                shock * (2 * self._log_amplitude()).exp() + jumps,
                 torch.stack([own, surplus.square() * (1 - kept.square()), 0 * one], -1),
             ],
             -1,
         )
-        matrix = torch.diag_embed(torch.cat([(-passed).exp(), torch.stack([one, kept, one], -1)], -1))
+        matrix = torch.diag_embed(torch.cat([decay, torch.stack([one, kept, one], -1)], -1))
         scales = variances.clamp(min=1e-100).sqrt()
         root = torch.diag_embed(scales)
         matrix[..., _PHASE, _SURPLUS], matrix[..., _PHASE, _PACE] = -torch.expm1(-rate * gap) / rate, gap
@@ -151,8 +152,10 @@ def _rows(base: CycleBase, belief: Belief, ticks: Tensor, readings: Readings) ->
         covariance = torch.baddbmm(move.root @ move.root.mT, move.matrix @ covariance, move.matrix.mT)
         variances = covariance.diagonal(0, 1, 2)
         vague = (variances[:, _PHASE] > _VAGUE) & seen.any(1)
-        place = torch.where(vague, _best_phase(base, mean, variances, centred, seen), mean[:, _PHASE])
-        wrapping = _log_wrapping(place - mean[:, _PHASE], variances[:, _PHASE].clone()) * vague
+        place, wrapping = mean[:, _PHASE], torch.zeros_like(gap[:, 0])
+        if not vague.is_cpu or vague.any():  # asking a device would make it wait
+            place = torch.where(vague, _best_phase(base, mean, variances, centred, seen), place)
+            wrapping = _log_wrapping(place - mean[:, _PHASE], variances[:, _PHASE].clone()) * vague
         wave, slope = (part @ waves for part in harmonics(place))
         readout = torch.cat([identity, F.pad(slope.unsqueeze(2), (0, 2))], 2)
         straight = centred - wave + slope * place[:, None]
@@ -210,6 +213,7 @@ def _simulate(base: CycleBase, ticks: Tensor, design: Any = None, first: State |
 @kalman.smooth_draw.register
 def _smooth_draw(base: CycleBase, ticks: Tensor, readings: Readings, design: Any = None) -> Signal:
     # Durbin and Koopman's smoother on the tangents. `error` is what the same filter misses of a free draw.
+    # Each pass builds its moves again, since keeping them would take two matrices for every row.
     shape, (mean, scales), noise = ticks.shape[:-1], base.first(), base.noise_variance().sqrt()
     error = start = scales * normal_like(mean, (shape[:-1].numel(), base.coupled))
     gaps, updates, jumps, shocks = ticks.reshape(-1, *ticks.shape[-2:]).unbind(1), [], [], []

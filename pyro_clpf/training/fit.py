@@ -49,7 +49,8 @@ def fit(
         clpf: The model.
         train: The training data, or a function from the number of a pass to that pass' data.
         validation: Held-out series, which choose the best weights and stop training early.
-        max_steps: The budget in steps. Without any budget: 300 passes, but 300 to 4,000 steps.
+        max_steps: The budget in steps. Without any budget: 300 passes, but 300 to 4,000 steps; or 50 steps
+            if only the scales of a cycle or a linear equation are left to train.
         max_seconds: The budget in time. A run with it does not repeat exactly, even with a seed.
         batch_size: Series in each step, over all processes. Default: 64, or 32 with `anchored`, `factors` or `cycle`.
         num_particles: Particles of the training bound. Default: 3, or 1 with those options.
@@ -90,7 +91,7 @@ def fit(
             ),
         )
     if max_steps is None and max_seconds is None:
-        max_steps = int(np.clip(300 * math.ceil(len(run.epochs.panel) / size), 300, 4000))
+        max_steps = _default_steps(clpf, math.ceil(len(run.epochs.panel) / size))
     bar = tqdm(total=100, disable=not progress or run.processes.rank > 0, bar_format="{l_bar}{bar}| {elapsed}{postfix}")
     try:
         run.train(math.inf if max_steps is None else max_steps, max_seconds or math.inf, patience, bar)
@@ -100,3 +101,10 @@ def fit(
     if run.history.skipped:
         warnings.warn(f"fit skipped {run.history.skipped} steps with a non-finite loss or gradient.", stacklevel=2)
     return run.history
+
+
+def _default_steps(clpf: CLPF, steps_in_a_pass: int) -> int:
+    trained = [name for name, weight in clpf.named_parameters() if weight.requires_grad]
+    if clpf.config.options.whole_dynamics and all(name.startswith("decoder.base.") for name in trained):
+        return 50
+    return int(np.clip(300 * steps_in_a_pass, 300, 4000))

@@ -45,7 +45,7 @@ def test_a_short_gap_keeps_its_precision_and_a_huge_one_stays_finite():
 def test_the_defaults_find_the_equation_and_come_near_the_exact_likelihood(process, above, tmp_path):
     train, test = process.sample(200, seed=0), process.sample(100, seed=1)
     clpf = CLPF.from_data(train, trend=False, start=0, seed=0)
-    pyro_clpf.fit(clpf, train, max_steps=30, progress=False, seed=0)
+    assert pyro_clpf.fit(clpf, train, progress=False, seed=0).steps == 50
     pyro_clpf.save(clpf, tmp_path / "model")
     clpf = pyro_clpf.load(tmp_path / "model")
     summary, roots = clpf.summary().iloc[0], np.roots([1, *-np.array(process.coefficients)[::-1]])
