@@ -153,6 +153,11 @@ def calibrate(config: Config, panel: Panel, given: dict[str, Any]) -> tuple[Conf
         skew = torch.zeros_like(readings.values[0, 0])
         return _with_encoder_scales(config, gaps, readings, skew, skew - 3.0), None
     if options.base == "autoregressive":
+        if discrete := [own.name for own in config.channels if own.link.discrete]:
+            raise ValueError(
+                f"base='autoregressive' is fitted to exact values, and channel {discrete[0]!r} is discrete. "
+                "Leave base out, or pass kinds='real'."
+            )
         return _with_fit(config, options, gaps, readings, _equations(gaps, readings))
     wild, counts = _wild(config, panel), readings.observed.sum((0, 1))
     lowest = torch.where(torch.tensor(wild), -1.0, -8.0).double()
@@ -173,8 +178,9 @@ def calibrate(config: Config, panel: Panel, given: dict[str, Any]) -> tuple[Conf
             break
         options, best = rival
     # An equation can grow without bound and has Gaussian tails, so every channel must clearly obey its own.
-    plain = _leaves_the_structure_open(given) and config.setting_dim == config.timing.num_features and not any(wild)
-    if plain and options.base in _SMOOTHER and not config.timing.periods and counts.min() >= _EQUATION_VALUES:
+    unconditioned = config.setting_dim == config.timing.num_features and not config.timing.periods
+    clean = readings.codes is None and not any(wild) and counts.min() >= _EQUATION_VALUES
+    if options.base in _SMOOTHER and _leaves_the_structure_open(given) and unconditioned and clean:
         equations = _equations(gaps, readings)
         if (equations.fit - best.fit > _EQUATION_GAIN * counts).all():
             options, best = _with_options(config, panel, given, base="autoregressive").options, equations

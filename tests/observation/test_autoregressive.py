@@ -82,3 +82,8 @@ def test_a_latent_state_trains_beside_it_when_asked_for():
 def test_options_that_it_cannot_honour_are_refused(options):
     with pytest.raises(ValueError, match="Leave .* out"):
         CLPF.from_data(toy(), base="autoregressive", **options)
+
+
+def test_counts_are_refused():
+    with pytest.raises(ValueError, match="'x' is discrete. Leave base out"):
+        CLPF.from_data(regular(np.random.default_rng(0).poisson(2.0, (10, 20)) * 1.0), base="autoregressive")
