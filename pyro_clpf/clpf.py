@@ -27,7 +27,7 @@ from .observation.units import Units
 from .presets import preset_options
 from .randomness import OwnInitialisation, globally_seeded, seeded
 from .registration import Registration, muted, series_plate
-from .start import anchors, configure
+from .start import anchors, configure, install
 from .summary import summarise
 
 _WEIGHT_SCALE, _ENOUGH_ROWS = 0.15, 600
@@ -95,7 +95,7 @@ class CLPF(nn.Module):
             if config.options.anchored:
                 anchors.anchor(clpf.process, clpf.encoder, clpf.decoder, config, panel)
             else:
-                configure.start_at(clpf.process, clpf.encoder, clpf.decoder, config, base)
+                install.start_at(clpf.process, clpf.encoder, clpf.decoder, config, base)
         clpf.open_options = tuple(name for name in vars(config.options) if options.get(name) is None)
         return clpf
 

@@ -1,4 +1,4 @@
-"""Chooses what the user left open, and starts a model at the base process that fits its data."""
+"""Chooses what the user left open, and fits the base process to the data."""
 
 from __future__ import annotations
 
@@ -9,27 +9,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..admission import check_cells, series_starts, series_steps
-from ..assembly import build_base, make_reverting
+from ..assembly import build_base
 from ..config import CUSTOM, SIZES, TIME_OPTIONS, Config, Options, is_large
 from ..data.panel import Panel
-from ..latent.sde import LatentProcess
-from ..networks import MLP
 from ..observation.bases import BaseProcess
-from ..observation.decoder import Decoder
-from ..observation.flows.channelwise import ChannelwiseFlow, warp
 from ..observation.units import Readings
-from ..preparation import jittered, make_units, read_cells
 from .anchors import channels_drive_each_other
 from .autoregressive import fit_autoregression
-from .channels import ordinary, with_kinds, with_marginal_powers
+from .channels import with_kinds, with_marginal_powers
 from .cycle import fit_cycle
+from .sample import sample_readings, wild_channels, with_encoder_scales
 from .structural import fit_structure
 from .warped_process import Warped, fit_gaussian_process
 
-_ROWS, _CELLS, _LEVEL_GAIN, _SMOOTHNESS_GAIN = 64, 150_000, 0.005, 0.05
+_LEVEL_GAIN, _SMOOTHNESS_GAIN = 0.005, 0.05
 _SMOOTHER = ("matern32", "matern52", "matern72")
 _MANY_SERIES, _MANY_VALUES, _MOST_MISSING = 500, 30_000, 0.05
 _CYCLE_CHANNELS, _CYCLE_ROWS = 4, 1000
@@ -100,24 +96,24 @@ def _most_series_grow(panel: Panel) -> bool:
 def _with_trend(config: Config, panel: Panel) -> tuple[Config, BaseProcess]:
     channels = tuple(
         dataclasses.replace(own, log_curvature=-1.0 if wild and not own.has_errors else -8.0)
-        for own, wild in zip(config.channels, _wild(config, panel), strict=True)
+        for own, wild in zip(config.channels, wild_channels(config, panel), strict=True)
     )
     oldest = float((panel.flat_times[panel.first_rows + panel.lengths - 1] - series_starts(config, panel)).max())
     timing = dataclasses.replace(config.timing, oldest=oldest)
     config, base = fit_structure(dataclasses.replace(config, channels=channels, timing=timing), panel)
-    gaps, readings = _sample(config, panel)
+    gaps, readings = sample_readings(config, panel)
     log_curvature = gaps.new_tensor([own.log_curvature for own in config.channels])
-    return _with_encoder_scales(config, gaps, readings, 0 * log_curvature, log_curvature), base
+    return with_encoder_scales(config, gaps, readings, 0 * log_curvature, log_curvature), base
 
 
 def _with_cycle(config: Config, panel: Panel, given: dict[str, Any]) -> tuple[Config, BaseProcess] | None:
     config = with_marginal_powers(_with_options(config, panel, given, cycle=True), panel)
     if "cycle" in given:  # otherwise all values are continuous and exact
         check_cells(config, panel, mixes=False)
-    gaps, readings = _sample(config, panel, _CYCLE_ROWS)
+    gaps, readings = sample_readings(config, panel, _CYCLE_ROWS)
     if (base := fit_cycle(gaps, readings)) is not None:
         skew = torch.zeros_like(base.mean)
-        return _with_encoder_scales(config, gaps, readings, skew, skew - 8.0), base
+        return with_encoder_scales(config, gaps, readings, skew, skew - 8.0), base
     if "cycle" in given:
         raise ValueError(
             f"cycle=True, but the channels show no clear cycle together in a series' first {_CYCLE_ROWS} rows. It "
@@ -126,32 +122,12 @@ def _with_cycle(config: Config, panel: Panel, given: dict[str, Any]) -> tuple[Co
     return None
 
 
-def _wild(config: Config, panel: Panel) -> list[bool]:
-    """Which channels have gross outliers, and so need logarithmic tails."""
-    columns = zip(config.channels, panel.flat_values.T, strict=True)
-    return [bool((~ordinary(own.link, column) & ~np.isnan(column)).any()) for own, column in columns]
-
-
-def _sample(config: Config, panel: Panel, rows: int | None = None) -> tuple[Tensor, Readings]:
-    """Gaps and readings for an even spread of short series, without gross outliers."""
-    rows = rows or _ROWS * (4 if len(panel) < 8 else 1)
-    count = int(np.clip(_CELLS // (min(rows, panel.lengths.max()) * len(panel.channels)), 8, 256))
-    part = panel[np.unique(np.linspace(0, len(panel) - 1, count).astype(int))]
-    part = part.select_rows(np.broadcast_to(np.arange(part.lengths.max()) < rows, part.times.shape))
-    part = jittered(config, part, np.random.default_rng(0))
-    values, flags = read_cells(config, part)
-    columns = zip(config.channels, values.numpy().transpose(2, 0, 1), strict=True)
-    kept = torch.from_numpy(np.stack([ordinary(own.link, column) for own, column in columns], -1))
-    gaps = np.diff(part.padded()[0], prepend=series_starts(config, part)[:, None]) / config.timing.unit
-    return torch.from_numpy(gaps), make_units(config, np.arange(kept.shape[-1]), values).read(values, kept, flags)[0]
-
-
 def calibrate(config: Config, panel: Panel, given: dict[str, Any]) -> tuple[Config, BaseProcess | None]:
     """For the reverting base: the configuration with what the user left open, and the fitted base, if any."""
-    options, (gaps, readings) = config.options, _sample(config, panel)
+    options, (gaps, readings) = config.options, sample_readings(config, panel)
     if not options.warm_start or options.flow == "independent" or options.anchored:
         skew = torch.zeros_like(readings.values[0, 0])
-        return _with_encoder_scales(config, gaps, readings, skew, skew - 3.0), None
+        return with_encoder_scales(config, gaps, readings, skew, skew - 3.0), None
     if options.base == "autoregressive":
         if discrete := [own.name for own in config.channels if own.link.discrete]:
             raise ValueError(
@@ -159,7 +135,7 @@ def calibrate(config: Config, panel: Panel, given: dict[str, Any]) -> tuple[Conf
                 "Leave base out, or pass kinds='real'."
             )
         return _with_fit(config, options, gaps, readings, _equations(gaps, readings))
-    wild, counts = _wild(config, panel), readings.observed.sum((0, 1))
+    wild, counts = wild_channels(config, panel), readings.observed.sum((0, 1))
     lowest = torch.where(torch.tensor(wild), -1.0, -8.0).double()
     highest = lowest.new_tensor([-8.0 if own.has_errors else 3.0 for own in config.channels])
 
@@ -196,60 +172,4 @@ def _with_fit(
     config: Config, options: Options, gaps: Tensor, readings: Readings, fit: Warped
 ) -> tuple[Config, BaseProcess]:
     config = dataclasses.replace(config, options=options)
-    return _with_encoder_scales(config, gaps, readings, fit.skew, fit.log_curvature), fit.base
-
-
-def _with_encoder_scales(
-    config: Config, gaps: Tensor, readings: Readings, skew: Tensor, log_curvature: Tensor
-) -> Config:
-    warped = torch.where(readings.observed, warp(readings.values, skew, log_curvature, 1e-3)[0], torch.nan)
-    spread = torch.ones_like(skew) if config.options.fitted_base else _size(warped - warped.nanmean((0, 1)))
-    increment = _size(warped.diff(dim=1) / spread / (gaps[:, 1:, None] + 1e-3).sqrt()).clamp(min=0.01)
-    names = ("skew", "log_curvature", "spread", "increment")
-    fields = torch.stack([skew, log_curvature, spread, increment], 1).tolist()
-    channels = tuple(
-        dataclasses.replace(channel, **dict(zip(names, own, strict=True)))
-        for channel, own in zip(config.channels, fields, strict=True)
-    )
-    return dataclasses.replace(config, channels=channels)
-
-
-def _size(values: Tensor) -> Tensor:
-    size = values.square().nanmean((0, 1)).sqrt()
-    return torch.where(size > 1e-9, size, 1.0)
-
-
-@torch.no_grad()
-def start_at(
-    process: LatentProcess, encoder: nn.Module, decoder: Decoder, config: Config, base: BaseProcess | None
-) -> None:
-    """Set new parts to the result of `configure`."""
-    flow = decoder.flow
-    log_spread = torch.zeros_like(decoder.base.mean)
-    if isinstance(flow, ChannelwiseFlow):
-        flow.skew[0] = flow.skew.new_tensor([channel.skew for channel in config.channels])
-        flow.log_curvature[0] = flow.skew.new_tensor([channel.log_curvature for channel in config.channels])
-        log_spread = flow.log_spread.copy_(flow.skew.new_tensor([c.spread for c in config.channels]).log())
-    if base is None:
-        return
-    decoder.base.start_at(base)
-    if config.options.fitted_base:
-        _silence(process, encoder, decoder)
-        return
-    decoder.base.rescale(-log_spread)
-    if base.kernel.states > 1 and decoder.log_gain is not None:
-        decoder.log_gain.fill_(min(0.0, float(decoder.base.log_volatility.mean().cpu())))
-
-
-def _silence(process: LatentProcess, encoder: nn.Module, decoder: Decoder) -> None:
-    """Give the networks no effect, and make the guide the prior: the model is then exactly its fitted base."""
-    drift, guide = getattr(process.drift, "net", None), getattr(encoder, "net", None)
-    for net in (*decoder.networks(), drift, guide):
-        for weight in net.last_weights() if isinstance(net, MLP) else ():
-            weight.zero_()
-    for net in (drift, None if getattr(encoder, "correction", True) else guide):
-        if isinstance(net, MLP) and process.diffusion is not None:
-            make_reverting(net, process.diffusion.log_scale.exp())
-    if isinstance(first := getattr(encoder, "first", None), MLP):
-        for weight in first.last_weights():
-            weight[: 2 * process.dim] = 0.0
+    return with_encoder_scales(config, gaps, readings, fit.skew, fit.log_curvature), fit.base
