@@ -1,8 +1,9 @@
 """The paper's comparison and ablation: every preset and VRNN on the four processes.
 
-python -m benchmarks.comparison [--processes gbm ...] [--models ctfp ...]
+python -m benchmarks.comparison [--processes gbm ...] [--models ctfp ...] [--longer]
 
 On one process, all presets get the same steps. A row says how much the last quarter of them still gained.
+With `--longer`, a preset trains four times as long and is scored on the whole test set.
 """
 
 from __future__ import annotations
@@ -22,7 +23,7 @@ from .vrnn import VRNN
 
 # Steps and peak rates, chosen on validation series. At the default rate, models of the linear SDE ignore their state.
 TRAINING = {"gbm": (2000, None), "lsde": (5000, 0.003), "car": (2000, None), "lorenz": (3000, None)}
-VRNN_SECONDS, BATCH, TEST_SERIES, DENSE_SERIES = 120, 16, 200, 200
+VRNN_SECONDS, BATCH, TEST_SERIES, LONGER = 120, 16, 200, 4
 
 
 def cost_of_fixed_steps(clpf: CLPF, panel: Panel) -> list[float]:
@@ -35,18 +36,18 @@ def cost_of_fixed_steps(clpf: CLPF, panel: Panel) -> list[float]:
         return nll((fixed - clpf.likelihood(paths, panel).log_prob(panel.values)).mean(0), panel)
 
 
-def measure(name: str, model_name: str) -> dict:
-    task = PROCESSES[name]
-    data, validation, test, dense = splits(name, TEST_SERIES, DENSE_SERIES)
+def measure(name: str, model_name: str, longer: bool) -> dict:
+    task, (data, validation, test, dense) = PROCESSES[name], splits(name)
+    test, times = (test, LONGER) if longer else (test[:TEST_SERIES], 1)
     torch.manual_seed(0)
     if model_name == "vrnn":
         model = VRNN(data, task.latent_dim)
-        row = train(model, data, validation, VRNN_SECONDS, batch_size=32)
+        row = train(model, data, validation, VRNN_SECONDS * times, batch_size=32)
     else:
         options = {"latent_dim": task.latent_dim, "periods": task.periods, "start": 0, "flow_tolerance": 1e-4}
         model, began = CLPF.from_preset(model_name, data, seed=0, **options), time.process_time()
         (steps, rate), settings = TRAINING[name], {"batch_size": BATCH, "patience": None, "progress": False, "seed": 0}
-        history = fit(model, data, validation[:64], max_steps=steps, learning_rate=rate, **settings)
+        history = fit(model, data, validation[:64], max_steps=steps * times, learning_rate=rate, **settings)
         before = min(loss for step, loss in history.validation if step <= 0.75 * history.steps)
         late = (before - min(loss for _, loss in history.validation)) * len(data.channels)
         row = {"steps": history.steps, "seconds": round(time.process_time() - began), "late": late}
@@ -59,8 +60,9 @@ def measure(name: str, model_name: str) -> dict:
     }
 
 
-def exact(name: str) -> dict:
-    process, (_, _, test, dense) = PROCESSES[name].process, splits(name, TEST_SERIES, DENSE_SERIES)
+def exact(name: str, longer: bool) -> dict:
+    process, (_, _, test, dense) = PROCESSES[name].process, splits(name)
+    test = test if longer else test[:TEST_SERIES]
     return {"low": nll(process.log_likelihood(test), test), "high": nll(process.log_likelihood(dense), dense)}
 
 
@@ -68,10 +70,12 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--processes", nargs="+", default=list(PROCESSES), choices=list(PROCESSES))
     parser.add_argument("--models", nargs="+", default=["vrnn", *PRESETS], choices=["vrnn", *PRESETS])
+    parser.add_argument("--longer", action="store_true")
     arguments = parser.parse_args()
+    table = "longer" if arguments.longer else "comparison"
     torch.set_num_threads(1)
     for name in arguments.processes:
         if name != "lorenz":
-            record("comparison", f"{name}/exact", functools.partial(exact, name))
+            record(table, f"{name}/exact", functools.partial(exact, name, arguments.longer))
         for model_name in arguments.models:
-            record("comparison", f"{name}/{model_name}", functools.partial(measure, name, model_name))
+            record(table, f"{name}/{model_name}", functools.partial(measure, name, model_name, arguments.longer))

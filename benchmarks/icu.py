@@ -1,8 +1,8 @@
 """PhysioNet 2012: given hours 0 to 36, predict every value in the next three hours that have one.
 
-python -m benchmarks.icu FOLDER [--splits 0 1 2 3 4]
+python -m benchmarks.icu FOLDER [--splits 0 1 2 3 4] [--models default factors]
 
-The command prepares the data as the published figures' loader does, and scores the defaults on random splits.
+The command prepares the data as the published figures' loader does, and scores each model on random splits.
 """
 
 from __future__ import annotations
@@ -22,6 +22,12 @@ from . import readers
 from .common import covered, mean_over_series, record, train
 
 CUTOFF, DRAWS, SECONDS = 36, 500, 240
+_NO_LATENT_STATE = {"latent_dim": 0, "drift": "none", "diffusion": "none"}
+# The options of `from_data` and of `fit`, chosen on validation stays.
+MODELS: dict[str, tuple[dict, dict]] = {
+    "default": ({}, {}),
+    "factors": ({"factors": 8, "level": "drifting", **_NO_LATENT_STATE}, {"learning_rate": 0.01}),
+}
 
 
 def task(panel: Panel) -> tuple[Panel, Panel]:
@@ -66,10 +72,10 @@ def last_value_scores(panel: Panel) -> dict:
     return {"mse": mean_over_series((torch.tensor(last)[:, None] - targets.values).square())}
 
 
-def random_split(panel: Panel, seed: int) -> dict:
-    data, validation, test = panel.split(0.8, 0.1, 0.1, seed=seed)
-    began, clpf = time.monotonic(), pyro_clpf.CLPF.from_data(data, seed=0)
-    effort = train(clpf, data, validation[:200], SECONDS - (time.monotonic() - began))
+def random_split(panel: Panel, model: str, seed: int) -> dict:
+    (data, validation, test), (options, settings) = panel.split(0.8, 0.1, 0.1, seed=seed), MODELS[model]
+    began, clpf = time.monotonic(), pyro_clpf.CLPF.from_data(data, seed=0, **options)
+    effort = train(clpf, data, validation[:200], SECONDS - (time.monotonic() - began), **settings)
     return {"steps": effort["steps"], "last": last_value_scores(test)["mse"], **forecast_scores([clpf], test)}
 
 
@@ -77,8 +83,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--splits", nargs="+", type=int, default=range(5))
+    parser.add_argument("--models", nargs="+", default=list(MODELS), choices=list(MODELS))
     asked = parser.parse_args()
     torch.set_num_threads(1)
     stays = readers.stays(asked.folder, as_published=True)
-    for split in asked.splits:
-        record("icu", str(split), functools.partial(random_split, stays, split))
+    for model in asked.models:
+        for split in asked.splits:
+            record("icu", f"{model}/{split}", functools.partial(random_split, stays, model, split))

@@ -21,13 +21,13 @@ from pyro_clpf import CLPF, Panel
 from .common import array_coverage, array_crps, record, train
 from .readers import find
 
-DRAWS, SECONDS, COMPONENTS = 50, 300, 10
+DRAWS, SECONDS, LONGER_SECONDS, COMPONENTS = 50, 300, 1800, 10
 SETUPS = {"1": (300, 3), "2": (200, 100)}  # the frames that training sees, and those that a forecast sees
-ROWS = ["1/default", "2/default", "2/components"]
+ROWS = ["1/default", "1/longer", "2/default", "2/longer", "2/components"]
 
 
 def measure(row: str, folder: Path, split: str = "Xtest") -> dict:
-    """`components` puts anchors on the leading principal components, and maps the draws back."""
+    """`longer` is the default with more time. `components` has anchors on the leading principal components."""
     (setup, model), walks = row.split("/"), scipy.io.loadmat(find(folder, "mocap35.mat")[0])
     (trained, seen), times, began = SETUPS[setup], 0.1 * np.arange(300), time.monotonic()
     centre, axes, options = np.zeros(50), np.eye(50), {}
@@ -40,7 +40,8 @@ def measure(row: str, folder: Path, split: str = "Xtest") -> dict:
         return Panel(times[:frames], (walks[name][:, :frames] - centre) @ axes.T)
 
     clpf = CLPF.from_data(panel("Xtr", trained), seed=0, **options)
-    steps = train(clpf, panel("Xtr", trained), panel("Xval", trained), SECONDS - (time.monotonic() - began))["steps"]
+    budget = (LONGER_SECONDS if model == "longer" else SECONDS) - (time.monotonic() - began)
+    steps = train(clpf, panel("Xtr", trained), panel("Xval", trained), budget)["steps"]
     seconds, truth = round(time.monotonic() - began), walks[split][:, seen:]
     draws = pyro_clpf.predict(clpf, panel(split, seen), times[seen:], num_samples=DRAWS, seed=0).values.numpy()
     draws = draws @ axes + centre

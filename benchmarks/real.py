@@ -20,17 +20,11 @@ from pyro_clpf.datasets import poisson_resample
 
 from . import icu, readers
 from .common import covered, log_likelihood, mean_over_series, nll, record, train
-from .tables import LATENT_FREE, LONGER, MODELS
+from .tables import MODELS
 from .vrnn import VRNN
 from .yardstick import gaussian_process
 
-# The tuned ICU forecast pools these two.
-ICU_PARTS: dict[str, tuple[dict, float]] = {
-    LONGER: ({}, 720),
-    LATENT_FREE: ({"factors": 8, "level": "drifting", "latent_dim": 0, "drift": "none", "diffusion": "none"}, 240),
-}
-FIT = {f"physionet/{LATENT_FREE}": {"learning_rate": 0.01}}
-SECONDS, LONG_SECONDS, GP_SECONDS = 240, 600, 30
+SECONDS, VRNN_SECONDS, GP_SECONDS = 240, 600, 30
 TEST_SERIES, NOISY_SERIES = 500, 60
 
 
@@ -43,13 +37,11 @@ def built(name: str, model: str, panel: Panel) -> tuple[Any, float, dict]:
     """A new model, and the seconds and settings to train it with."""
     torch.manual_seed(0)
     if model == "vrnn":
-        return VRNN(panel, latent_dim=64, real=True), LONG_SECONDS, {"batch_size": 25}
+        return VRNN(panel, latent_dim=64, real=True), VRNN_SECONDS, {"batch_size": 25}
     if model == "gaussian process":
         return gaussian_process(panel), GP_SECONDS, {"num_particles": 1}
-    if model == "default":
-        return CLPF.from_data(panel, seed=0), SECONDS / (2 if name.startswith("ptb") else 1), {}
-    options, seconds = ICU_PARTS[model] if name == "physionet" else ({}, LONG_SECONDS)
-    return CLPF.from_data(panel, seed=0, **options), seconds, FIT.get(f"{name}/{model}", {})
+    options, settings = icu.MODELS[model]
+    return CLPF.from_data(panel, seed=0, **options), SECONDS / (2 if name.startswith("ptb") else 1), settings
 
 
 def fitted(name: str, model: str, data: Any, validation: Panel) -> tuple[Any, dict]:
@@ -57,7 +49,7 @@ def fitted(name: str, model: str, data: Any, validation: Panel) -> tuple[Any, di
     began = time.monotonic()
     own, seconds, settings = built(name, model, data(0) if callable(data) else data)
     steps = train(own, data, validation, seconds - (time.monotonic() - began), **settings)["steps"]
-    return own, {"steps": steps, "seconds": round(time.monotonic() - began), "version": pyro_clpf.__version__}
+    return own, {"steps": steps, "seconds": round(time.monotonic() - began)}
 
 
 def errors(forecast: torch.Tensor, test: Panel) -> dict:
@@ -91,7 +83,7 @@ def resampled(name: str, model: str, folder: Path) -> dict:
         draws = Draws(values, test.times, test.lengths, test.ids, test.channels, test.axis, ess)
     else:
         draws = pyro_clpf.predict_next(trained, test, num_samples=125, seed=0)
-    if model in ("default", LONGER):  # as in training, which shows whether wide intervals come from that noise
+    if model == "default":  # as in training, which shows whether wide intervals come from that noise
         noisy = resample(last, noise=0.01, seed=10**6 + 1)[:NOISY_SERIES]
         row["noisy"] = covered(pyro_clpf.predict_next(trained, noisy, num_samples=125, seed=0), noisy)
     return {**row, **errors(draws.mean(), test), "coverage": covered(draws, test), "series": len(test)}
@@ -107,7 +99,7 @@ def physionet(model: str, folder: Path) -> dict:
     test = read("physionet", folder)[2]
     if model == "last value":
         return icu.last_value_scores(test)
-    parts = [fitted_on_stays(part, folder) for part in (ICU_PARTS if model == "tuned" else [model])]
+    parts = [fitted_on_stays(part, folder) for part in (icu.MODELS if model == "pooled" else [model])]
     effort = {name: sum(row[name] for _, row in parts) for name in ("steps", "seconds")}
     return {**parts[0][1], **effort, **icu.forecast_scores([clpf for clpf, _ in parts], test)}
 

@@ -51,12 +51,11 @@ DENSE_SERIES, CHECKED_SERIES, CHECKED_DENSE_SERIES = 200, 200, 20
 
 
 @functools.cache
-def splits(name: str, test_series: int = 2000, dense_series: int = DENSE_SERIES) -> tuple[Panel, ...]:
+def splits(name: str) -> tuple[Panel, ...]:
     """Training, validation, test and dense test series."""
     task = PROCESSES[name]
-    train_set, validation, test = (task.process.sample(n, seed=seed) for seed, n in enumerate((7000, 1000, 2000), 1))
-    dense = task.process.sample(DENSE_SERIES, rate=task.dense_rate, seed=4)
-    return train_set, validation, test[:test_series], dense[:dense_series]
+    sparse = (task.process.sample(n, seed=seed) for seed, n in enumerate((7000, 1000, 2000), 1))
+    return *sparse, task.process.sample(DENSE_SERIES, rate=task.dense_rate, seed=4)
 
 
 def scores(clpf: CLPF, process: Any, panel: Panel, checked: int) -> dict:

@@ -10,8 +10,6 @@ from pathlib import Path
 
 import numpy as np
 
-from pyro_clpf import __version__
-
 from .common import read_results
 from .panels import PANELS
 from .series import SERIES
@@ -20,19 +18,19 @@ PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 PROCESSES = {"gbm": "GBM", "lsde": "Linear SDE", "car": "CAR(4)", "lorenz": "Lorenz"}
 # CLPF-ANODE in the paper's Table 1, at the low and the high rate.
 PAPER = {"gbm": (0.444, -0.698), "lsde": (-0.831, -1.939), "car": (1.322, -0.077), "lorenz": (-2.620, -3.963)}
-# The paper's Tables 1 and 2 at the low rate: GBM, the linear SDE and Lorenz.
+# The paper's Tables 1 and 3 at the low rate, in the order of `PROCESSES`.
 COMPARED = {
-    "exact": ("", "", ""),
-    "clpf-anode": (0.444, -0.831, -2.620),
-    "clpf-ires": ("", "", ""),
-    "clpf-global": (0.447, -0.821, -3.304),
-    "clpf-wiener": (0.390, -0.790, -1.885),
-    "clpf-independent": (0.800, -0.326, 7.924),
-    "latent-sde": (1.243, 0.082, 7.740),
-    "latent-ode": (1.916, 0.900, 9.117),
-    "latent-ctfp": (1.472, -0.468, 1.419),
-    "ctfp": (2.940, -0.471, 0.489),
-    "vrnn": (0.425, -0.634, 2.237),
+    "exact": ("", "", "", ""),
+    "clpf-anode": (0.444, -0.831, 1.322, -2.620),
+    "clpf-ires": ("", "", "", ""),
+    "clpf-global": (0.447, -0.821, 1.552, -3.304),
+    "clpf-wiener": (0.390, -0.790, 1.041, -1.885),
+    "clpf-independent": (0.800, -0.326, 4.970, 7.924),
+    "latent-sde": (1.243, 0.082, 3.594, 7.740),
+    "latent-ode": (1.916, 0.900, 4.872, 9.117),
+    "latent-ctfp": (1.472, -0.468, 249.839, 1.419),
+    "ctfp": (2.940, -0.471, 383.593, 0.489),
+    "vrnn": (0.425, -0.634, 1.832, 2.237),
 }
 # Each set's title, and the digits of its errors.
 REAL_DATA = {
@@ -41,14 +39,13 @@ REAL_DATA = {
     "ptb": ("PTB, 1000 Hz", 4),
     "ptb125": ("PTB, 125 Hz", 4),
 }
-LONGER, LATENT_FREE = "default, longer", "factors, no latent state"
 _EVERYWHERE = ["last value", "gaussian process", "default"]
 MODELS = {
     "beijing": [*_EVERYWHERE, "vrnn"],
-    "hopper": [*_EVERYWHERE, LONGER, "vrnn"],
+    "hopper": [*_EVERYWHERE, "vrnn"],
     "ptb": _EVERYWHERE,
     "ptb125": _EVERYWHERE,
-    "physionet": [*_EVERYWHERE, LONGER, LATENT_FREE, "tuned"],
+    "physionet": [*_EVERYWHERE, "factors", "pooled"],
 }
 SPEED = [
     ("step", "time", "The paper's step through `SVI`, over the torchsde baseline"),
@@ -103,22 +100,24 @@ def simulated() -> str:
     return table("Process|Rate|NLL|Paper|Above the exact NLL|Change with SMC|Change with half the step|Training", rows)
 
 
-def comparison() -> str:
-    results, names, rows = read_results("comparison"), ("gbm", "lsde", "lorenz"), []
-    for model, published in COMPARED.items():
-        for name, paper in zip(names, published, strict=True):
-            if own := results.get(f"{name}/{model}"):
+def comparison(name: str = "comparison") -> str:
+    results, rows = read_results(name), []
+    for index, (key, process) in enumerate(PROCESSES.items()):
+        for model, published in COMPARED.items():
+            if own := results.get(f"{key}/{model}"):
                 late, fixed = f"{own['late']:.3f}" if "late" in own else "", figure(own.get("fixed"), 4)
-                nlls = figure(own["low"]), paper, figure(own["high"])
-                rows.append([PROCESSES[name], model, *nlls, late, fixed, effort(own)])
-    rows.sort(key=lambda row: row[0])
+                nlls = figure(own["low"]), published[index], figure(own["high"])
+                rows.append([process, model, *nlls, late, fixed, effort(own)])
     return table("Process|Model|NLL|Paper|At the high rate|Late gain|Change with fixed steps|Training", rows)
+
+
+def longer() -> str:
+    return comparison("longer")
 
 
 def real_rows(name: str) -> list[tuple[str, dict]]:
     results = read_results("real")
-    rows = [(model, results[f"{name}/{model}"]) for model in MODELS[name] if f"{name}/{model}" in results]
-    return [(model + " †" * ("steps" in own and own.get("version") != __version__), own) for model, own in rows]
+    return [(model, results[f"{name}/{model}"]) for model in MODELS[name] if f"{name}/{model}" in results]
 
 
 def real() -> str:
@@ -233,10 +232,12 @@ def inputs() -> str:
 
 
 def splits() -> str:
-    results = read_results("icu").values()
-    each = np.array([[own[column][0] for column in ("last", "mse", "crps", "coverage")] for own in results])
-    row = [figure([column.mean(), column.std(ddof=1)]) for column in each.T]
-    return table("Splits|The last value's MSE|MSE|CRPS|90% coverage", [[len(each), *row]])
+    results, rows = read_results("icu"), []
+    for model in sorted({key.split("/")[0] for key in results}):
+        runs = [own for key, own in results.items() if key.split("/")[0] == model]
+        each = np.array([[own[column][0] for column in ("last", "mse", "crps", "coverage")] for own in runs])
+        rows.append([model, len(each), *(figure([column.mean(), column.std(ddof=1)]) for column in each.T)])
+    return table("Model|Splits|The last value's MSE|MSE|CRPS|90% coverage", rows)
 
 
 def mocap() -> str:
@@ -265,7 +266,7 @@ def calls() -> str:
 
 def filled(text: str) -> str:
     """The page with each table between its markers made anew."""
-    large = simulated, comparison, real, icu, splits, mocap
+    large = simulated, comparison, longer, real, icu, splits, mocap
     for make in (small, censored, discrete, inputs, calibration, *large, speed, calls):
         marker = f"<!-- {make.__name__} -->"
         text = re.sub(f"{marker}.*?<!-- end -->", f"{marker}\n\n{make()}\n<!-- end -->", text, flags=re.DOTALL)
