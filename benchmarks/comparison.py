@@ -36,9 +36,14 @@ def cost_of_fixed_steps(clpf: CLPF, panel: Panel) -> list[float]:
         return nll((fixed - clpf.likelihood(paths, panel).log_prob(panel.values)).mean(0), panel)
 
 
+def test_sets(name: str, longer: bool) -> dict[str, Panel]:
+    """The series that every row of a table is scored on, by rate."""
+    _, _, test, dense = splits(name)
+    return {"low": test if longer else test[:TEST_SERIES], "high": dense}
+
+
 def measure(name: str, model_name: str, longer: bool) -> dict:
-    task, (data, validation, test, dense) = PROCESSES[name], splits(name)
-    test, times = (test, LONGER) if longer else (test[:TEST_SERIES], 1)
+    task, (data, validation, _, _), times = PROCESSES[name], splits(name), LONGER if longer else 1
     torch.manual_seed(0)
     if model_name == "vrnn":
         model = VRNN(data, task.latent_dim)
@@ -53,17 +58,12 @@ def measure(name: str, model_name: str, longer: bool) -> dict:
         row = {"steps": history.steps, "seconds": round(time.process_time() - began), "late": late}
         if model.config.options.flow == "anode":
             row["fixed"] = cost_of_fixed_steps(model, validation[:20])
-    return {
-        **row,
-        "low": nll(log_likelihood(model, test), test),
-        "high": nll(log_likelihood(model, dense), dense),
-    }
+    return row | {rate: nll(log_likelihood(model, own), own) for rate, own in test_sets(name, longer).items()}
 
 
 def exact(name: str, longer: bool) -> dict:
-    process, (_, _, test, dense) = PROCESSES[name].process, splits(name)
-    test = test if longer else test[:TEST_SERIES]
-    return {"low": nll(process.log_likelihood(test), test), "high": nll(process.log_likelihood(dense), dense)}
+    process = PROCESSES[name].process
+    return {rate: nll(process.log_likelihood(own), own) for rate, own in test_sets(name, longer).items()}
 
 
 if __name__ == "__main__":

@@ -101,7 +101,7 @@ def physionet(model: str, folder: Path) -> dict:
         return icu.last_value_scores(test)
     parts = [fitted_on_stays(part, folder) for part in (icu.MODELS if model == "pooled" else [model])]
     effort = {name: sum(row[name] for _, row in parts) for name in ("steps", "seconds")}
-    return {**parts[0][1], **effort, **icu.forecast_scores([clpf for clpf, _ in parts], test)}
+    return {**effort, **icu.forecast_scores([clpf for clpf, _ in parts], test)}
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ PAPER = {"gbm": (0.444, -0.698), "lsde": (-0.831, -1.939), "car": (1.322, -0.077
 # The paper's Tables 1 and 3 at the low rate, in the order of `PROCESSES`.
 COMPARED = {
     "exact": ("", "", "", ""),
-    "clpf-anode": (0.444, -0.831, 1.322, -2.620),
+    "clpf-anode": tuple(PAPER[name][0] for name in PROCESSES),
     "clpf-ires": ("", "", "", ""),
     "clpf-global": (0.447, -0.821, 1.552, -3.304),
     "clpf-wiener": (0.390, -0.790, 1.041, -1.885),
