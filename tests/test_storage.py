@@ -11,6 +11,7 @@ import torch
 
 import pyro_clpf
 from pyro_clpf import load, log_likelihood, save, storage
+from tests.fixtures.runs.write import program
 from tests.helpers import LinearDrift, LinearGaussian, Shift, ragged, small, weights
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -51,6 +52,17 @@ def test_files_of_every_format_still_open(version, tmp_path):
     shutil.copy(FIXTURES / f"checkpoint-v{version}.safetensors", tmp_path / "run")
     history = pyro_clpf.fit(clpf, panel, max_steps=4, checkpoint=tmp_path / "run", progress=False, seed=0)
     assert history.loss[:3] == expected["loss"] and history.steps == 4
+
+
+@pytest.mark.parametrize("run", sorted((FIXTURES / "runs").glob("*.safetensors")), ids=lambda run: run.stem)
+def test_a_releases_program_resumes_its_checkpoint(run, tmp_path):
+    description, tensors = storage.read_file(run, "checkpoint")
+    clpf, history = program(shutil.copy(run, tmp_path), 3)
+    assert history.loss[:2] == tensors["loss"].tolist() and history.steps == 3
+    assert history.loss[2] == pytest.approx(history.loss[1], abs=0.5)
+    assert [[name, w.requires_grad] for name, w in clpf.named_parameters()] == [
+        [entry[0], entry[-1]] for entry in description["run"]["model"]["weights"]
+    ]
 
 
 def test_an_old_checkpoint_overrules_new_defaults(tmp_path):

@@ -94,6 +94,10 @@ def _stored_choices(description: dict[str, Any], clpf: CLPF) -> Config | None:
     return dataclasses.replace(stored, timing=dataclasses.replace(stored.timing, **times)) if same_columns else None
 
 
+def _trained(clpf: CLPF) -> dict[str, bool]:
+    return {name: weight.requires_grad for name, weight in clpf.named_parameters()}
+
+
 @contextmanager
 def architecture_of(path: str | os.PathLike | None, clpf: CLPF) -> Iterator[None]:
     """Rebuild the model as in the checkpoint, if the two differ only where `from_data` chose.
@@ -107,9 +111,11 @@ def architecture_of(path: str | os.PathLike | None, clpf: CLPF) -> Iterator[None
             parts = {"drift": clpf.process.drift, "flow": clpf.decoder.flow}
             modules = {name: getattr(part, "module", None) for name, part in parts.items()}
             rebuilt = CLPF.build(config, 0, **modules).to(clpf.like)
-            frozen = {name for name, weight in clpf.named_parameters() if not weight.requires_grad}
+            # A model freezes some weights of its own accord. Only what the user changed carries over.
+            usual = _trained(CLPF.build(clpf.config, 0, **modules))
+            changed = {name: trained for name, trained in _trained(clpf).items() if trained != usual.get(name)}
             for name, weight in rebuilt.named_parameters():
-                weight.requires_grad_(name not in frozen)
+                weight.requires_grad_(changed.get(name, weight.requires_grad))
             vars(clpf).update({name: vars(rebuilt)[name] for name in ("config", "_modules", "_registration")})
     try:
         yield
