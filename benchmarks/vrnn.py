@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.distributions import Normal
 
 from pyro_clpf import Panel
-from pyro_clpf.networks import MLP, join, soft_clamp
+from pyro_clpf.latent.networks import MLP, join, soft_clamp
 from pyro_clpf.prediction.particles import resample
 from pyro_clpf.training.optimiser import Optimiser
 

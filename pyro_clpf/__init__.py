@@ -1,19 +1,19 @@
 """Continuous Latent Process Flows for irregular time series, in Pyro."""
 
-from . import checks, datasets, kernels
+from . import checks, datasets, kernels, moved  # noqa: F401
 from .checks import backtest, coverage, crps, pit, plot_calibration, score, to_arviz
-from .clpf import CLPF
-from .data.files import read_csv
-from .data.nonmem import read_nonmem
 from .data.panel import Panel
+from .model.clpf import CLPF
+from .model.presets import PRESETS
 from .prediction.draws import Draws, LowESSWarning
 from .prediction.likelihood import check_step, log_likelihood
 from .prediction.online import Filter
 from .prediction.posterior import predict, predict_next, predict_states
 from .prediction.prior import PriorSDE, sample
-from .presets import PRESETS
-from .sizes import limits
+from .reading.files import read_csv
+from .reading.nonmem import read_nonmem
 from .storage import load, save
+from .support.sizes import limits
 from .training.fit import fit
 from .training.history import History
 from .training.objective import IWAE

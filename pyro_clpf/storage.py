@@ -15,8 +15,8 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from .clpf import CLPF
-from .config import CUSTOM, Config
+from .blueprint.config import CUSTOM, Config
+from .model.clpf import CLPF
 
 FORMAT_VERSION = 3
 """An older version lacks some fields of the configuration, whose defaults give its models."""

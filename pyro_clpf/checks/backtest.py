@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..admission import require_panel
-from ..clpf import CLPF
+from ..blueprint.admission import require_panel
 from ..data.panel import Panel
+from ..model.clpf import CLPF
 from ..prediction.posterior import predict, predict_next
-from ..randomness import derive_seed, resolve_seed
-from ..sizes import check_counts
+from ..support.randomness import derive_seed, resolve_seed
+from ..support.sizes import check_counts
 from ..training.fit import fit
 from .scores import score
 

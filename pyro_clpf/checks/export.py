@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ..clpf import CLPF
 from ..data.panel import Panel
+from ..model.clpf import CLPF
 from ..prediction.forecast_plot import optional
 from ..prediction.posterior import predict_next, replicate
 from ..prediction.prior import sample

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ..data.panel import Panel
 from ..prediction.draws import Draws
-from ..randomness import seeded, uniform_like
+from ..support.randomness import seeded, uniform_like
 
 
 def _paired(draws: Draws, truth: Any) -> tuple[Tensor, Tensor]:

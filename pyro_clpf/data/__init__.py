@@ -1,1 +1,1 @@
-"""Panels of irregular series, and the ways to get one from frames and files."""
+"""Panels of irregular series: their times, kinds of values, inputs and scales."""

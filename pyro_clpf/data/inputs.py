@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..notices import warn
-from .cells import key
+from ..support.notices import warn
 from .marks import held
+from .names import key
 from .panel import Panel
 
 _FAR = 2.0  # widths of the training range

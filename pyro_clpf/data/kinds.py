@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .labels import codes_of
+from .export import codes_of
 
 NAMES = ("real", "positive", "count", "binary", "ordinal")
 CEILING = 3.0

@@ -7,17 +7,14 @@ strict `<` and `>`, which differ for counts and scores.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .arrays import numbers_or_text
 from .timeaxis import is_nested, to_numpy
-
-if TYPE_CHECKING:
-    from .panel import Panel
 
 Marks = dict[tuple[str, str], np.ndarray]
 
@@ -42,18 +39,20 @@ def from_arrays(roles: Mapping[str, Any], lengths: np.ndarray, ids: list[Any]) -
     return marks
 
 
-def check(panel: Panel, strict_allowed: bool) -> None:
+def check(
+    marks: Marks, channels: list[str], values: np.ndarray, place: Callable[[int], str], strict_allowed: bool
+) -> None:
     """Refuse marks that have no meaning, and clear those beside a missing value."""
-    for (role, name), column in list(panel.marks.items()):
+    for (role, name), column in list(marks.items()):
         if role == "inputs":
             continue
         if column.dtype == object:
             raise ValueError(f"{role}[{name!r}] holds text. Pass numbers.")
         if role == "doses":
             continue
-        if name not in panel.channels:
-            raise ValueError(f"{role} names {name!r}, which is no channel. Choose among {panel.channels}.")
-        absent = np.isnan(panel.flat_values[:, panel.channels.index(name)])
+        if name not in channels:
+            raise ValueError(f"{role} names {name!r}, which is no channel. Choose among {channels}.")
+        absent = np.isnan(values[:, channels.index(name)])
         if role == "errors":
             bad, remedy = column < 0, "An error bar is a standard deviation: pass 0 or more, or NaN for none"
         else:
@@ -62,8 +61,8 @@ def check(panel: Panel, strict_allowed: bool) -> None:
             remedy = "Pass 0 (measured), 1 (at most) or -1 (at least), and give a censored value's limit as its value"
         if bad.any():
             row = int(bad.argmax())
-            raise ValueError(f"{role} is {column[row]:g} for channel {name!r} in {panel.place(row)}. {remedy}.")
-        panel.marks[role, name] = np.where(absent, np.nan if role == "errors" else 0.0, column)
+            raise ValueError(f"{role} is {column[row]:g} for channel {name!r} in {place(row)}. {remedy}.")
+        marks[role, name] = np.where(absent, np.nan if role == "errors" else 0.0, column)
 
 
 def held(column: np.ndarray, lengths: np.ndarray) -> np.ndarray:

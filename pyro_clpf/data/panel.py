@@ -12,14 +12,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..randomness import resolve_seed
-from ..sizes import check_counts, check_values
+from ..support.randomness import resolve_seed
+from ..support.sizes import check_counts, check_values
 from . import arrays, marks
 from .batching import shuffled_batches
-from .cells import Parsing
-from .frames import Columns, read_frame, write_frame
-from .labels import labelled
-from .suspects import warn_of_suspects
+from .export import labelled, write_frame
 from .timeaxis import TimeAxis, to_numpy
 
 
@@ -89,7 +86,7 @@ class Panel:
         self.marks: marks.Marks = {
             key: column[order] for key, column in marks.from_arrays(roles, lengths, names).items()
         }
-        marks.check(self, strict_allowed=False)
+        marks.check(self.marks, self.channels, self.flat_values, self.place, strict_allowed=False)
 
     def _set(
         self,
@@ -146,16 +143,13 @@ class Panel:
             censored: A dict from a channel to its column of 0 (measured), 1 (at most) and -1 (at least), or one
                 column for all channels. Text cells such as `<0.5` need no argument.
             errors: The same, for each measurement's known standard deviation.
-            **parsing: The fields of [`Parsing`][pyro_clpf.data.cells.Parsing], such as `na_values`.
+            **parsing: The fields of [`Parsing`][pyro_clpf.reading.cells.Parsing], such as `na_values`.
         """
-        panel = cls.__new__(cls)
+
+        from ..reading.frames import Columns, read_frame  # the door to the layer above
+
         columns = Columns(id, time, values, covariates, channel, inputs, doses, censored, errors)
-        read = read_frame(frame, columns, duplicates, Parsing(**parsing))
-        panel._set(read.axis, read.times, read.values, read.lengths, read.ids, read.channels, read.static, read.names)
-        panel.marks, panel.mark_columns, panel.labels = read.marks, read.mark_columns, read.labels
-        marks.check(panel, strict_allowed=True)
-        warn_of_suspects(panel.ids, panel.channels, panel.flat_values)
-        return panel
+        return read_frame(cls, frame, columns, duplicates, parsing)
 
     def __len__(self) -> int:
         return len(self.ids)

@@ -9,8 +9,8 @@ import numpy as np
 from ..data.arrays import pad_times
 from ..data.panel import Panel
 from ..data.timeaxis import to_numpy
-from ..randomness import resolve_seed
-from ..sizes import check_counts, check_values
+from ..support.randomness import resolve_seed
+from ..support.sizes import check_counts, check_values
 
 
 def poisson_times(count: int, rate: float, span: float, rng: np.random.Generator) -> list[np.ndarray]:

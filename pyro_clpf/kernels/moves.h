@@ -1,5 +1,5 @@
 // How a Kalman filter's states move from row to row: `x ← F x + w`, with `F = diag(matrix, I)` and
-// `Cov w = diag(added, wander)`. `observation/moves.py` has the plain versions and the arrays' shapes.
+// `Cov w = diag(added, wander)`. `observation/bases/transitions.py` has the plain versions and the arrays' shapes.
 //
 // Both kinds read three arrays, and on the way back write their scores to three more.
 #pragma once

@@ -3,18 +3,39 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-from ..networks import join
+from ..data.readings import Flags, Readings
 from .grid import Grid
+from .networks import join
 from .timeline import Timeline
 
-if TYPE_CHECKING:
-    from ..observation.structure import Design
-    from ..observation.units import Flags, Readings
+
+class Design(NamedTuple):
+    """Rows `[B, N, *]` in float64. Times are in units of the training span.
+
+    Attributes:
+        gap: The part of the way from the previous row that the latent clock covers, in model units.
+        age: The time since the series' own processes began.
+        step: The age less the previous row's.
+        when: The time on the shared curve.
+        columns: What the mean is linear in: the shared curve's knots, waves, covariates and filters of inputs.
+        bank: For each input that supplies, its bank of filters.
+    """
+
+    gap: Tensor
+    age: Tensor
+    step: Tensor
+    when: Tensor
+    columns: Tensor
+    bank: Tensor
+
+    def row(self, index: int) -> Design:
+        """One row, as `[B, 1, *]`."""
+        return Design(*(part[:, index : index + 1] for part in self))
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from ..networks import MLP, bounded, join, soft_clamp
 from .batch import Batch, take
 from .encoders import PiecewiseEncoder
+from .networks import MLP, bounded, join, soft_clamp
 from .sde import LatentProcess
 
 

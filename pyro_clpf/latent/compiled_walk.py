@@ -9,9 +9,9 @@ from torch import Tensor
 
 from .. import kernels
 from ..kernels.guide import Layout, Walk, walk
-from ..networks import MLP, STATE_BOUND, feature_major
 from .batch import Batch
 from .encoders import PiecewiseEncoder, Step
+from .networks import MLP, STATE_BOUND, feature_major
 from .sde import NeuralDrift
 
 

@@ -14,11 +14,11 @@ import torch
 from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 
-from ..networks import broadcast, feature_major
-from ..randomness import normal_like
+from ..support.randomness import normal_like
 from .batch import Batch
 from .compiled_walk import compiled_walk
 from .encoders import DriftEncoder, Encoder
+from .networks import broadcast, feature_major
 from .sde import LatentProcess
 
 Steps = tuple[Tensor, Tensor | None]

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..networks import MLP, bounded, join, soft_clamp
 from .batch import Batch, take
+from .networks import MLP, bounded, join, soft_clamp
 from .sde import LatentProcess
 
 _WIDEST_RAW_ROW = 32

@@ -12,8 +12,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from ..networks import MLP, bounded, constant, join, soft_clamp
 from .batch import Batch
+from .networks import MLP, bounded, constant, join, soft_clamp
 from .user_drift import UserDrift
 
 _PULL = 0.1  # in a typical gap, which keeps an Euler step of up to 20 gaps stable

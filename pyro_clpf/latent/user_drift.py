@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from ..data.inputs import Input
-from ..networks import join
-from ..user_modules import own_parameters
+from ..support.user_modules import own_parameters
+from .networks import join
 
 
 class UserDrift(nn.Module):

@@ -5,12 +5,12 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
+from ..data.readings import Readings
 from ..latent.batch import Batch
-from ..networks import MLP, bounded, join, soft_clamp
-from .bases import BaseProcess
+from ..latent.networks import MLP, bounded, join, soft_clamp
+from .bases.process import BaseProcess
 from .flows.channelwise import ChannelwiseFlow
 from .flows.flow import Flow
-from .units import Readings
 
 
 class Decoder(nn.Module):

@@ -11,12 +11,13 @@ from pyro.distributions import TorchDistribution, TransformedDistribution, const
 from torch import Tensor
 from torch.distributions import Transform
 
+from ..data.readings import Flags, Readings
 from ..latent.batch import Batch
-from . import kalman
-from .bases import BaseProcess
+from .bases.process import BaseProcess
 from .decoder import Decoder
+from .filters import kalman
 from .flows.flow import Flow
-from .units import Flags, Readings, Units
+from .units import Units
 
 
 class _RealOrMissing(constraints.Constraint):

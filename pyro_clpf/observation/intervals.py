@@ -1,7 +1,4 @@
-"""A normal variable that is known to lie in an interval.
-
-A *code* says what a cell knows: nothing (0), a lower bound, an upper bound, both (their sum), or the value.
-"""
+"""A normal variable that is known to lie in an interval."""
 
 from __future__ import annotations
 
@@ -11,9 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..randomness import uniform_like
+from ..data.readings import EXACT, HAS_HIGH, HAS_LOW
+from ..support.randomness import uniform_like
 
-HAS_LOW, HAS_HIGH, EXACT = 1, 2, 4
 _LOG_ROOT = 0.5 * math.log(2 * math.pi)
 
 

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from ..data.kinds import Link
-from ..networks import constant
-from .intervals import EXACT, HAS_HIGH, HAS_LOW
+from ..data.readings import EXACT, HAS_HIGH, HAS_LOW
+from ..latent.networks import constant
 
 # The interval of a larger count is too narrow to take a difference across. Its density at the middle serves.
 LARGEST_INTERVAL = 1000

@@ -11,15 +11,14 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..data.cells import key
-from ..data.frames import write_frame
+from ..data.export import labelled, write_frame
 from ..data.kinds import Link
-from ..data.labels import labelled
+from ..data.names import key
 from ..data.panel import Panel
 from ..data.scaling import ChannelScale
 from ..data.timeaxis import TimeAxis
-from ..notices import warn
-from ..training.importance import check_finite
+from ..support.notices import warn
+from .importance import check_finite
 from .queries import Queries
 
 _LOWEST_ESS, _ENOUGH_DRAWS = 5.0, 40

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.cells import as_list
 from ..data.kinds import Link
 from ..data.marks import held
+from ..data.names import as_list
 from ..data.panel import Panel
 from ..data.timeaxis import TimeAxis
 

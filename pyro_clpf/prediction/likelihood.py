@@ -10,12 +10,12 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..chunking import Load, in_chunks, particle_groups
-from ..clpf import CLPF
 from ..data.panel import Panel
-from ..randomness import derive_seed, resolve_seed
-from ..sizes import check_counts
-from ..training.importance import check_finite, weighted_paths
+from ..model.clpf import CLPF
+from ..support.randomness import derive_seed, resolve_seed
+from ..support.sizes import check_counts
+from .chunking import Load, in_chunks, particle_groups
+from .importance import check_finite, weighted_paths
 from .particles import ParticleFilter
 
 

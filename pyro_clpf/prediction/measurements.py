@@ -8,13 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..clpf import CLPF
-from ..latent.batch import Batch, take
-from ..observation import kalman
-from ..observation.bases import BaseProcess
+from ..data.readings import Readings
+from ..latent.batch import Batch, Design, take
+from ..model.clpf import CLPF
+from ..observation.bases.process import BaseProcess
+from ..observation.filters import kalman
 from ..observation.intervals import Interval, is_interval
-from ..observation.structure import Design
-from ..observation.units import Readings
 from .tracks import Track
 
 

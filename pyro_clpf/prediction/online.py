@@ -10,21 +10,21 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ..admission import check_cells, warn_of_far_values
-from ..chunking import series_context
-from ..clpf import CLPF
-from ..data.cells import to_measurements
-from ..data.labels import read_labels
+from ..blueprint.admission import warn_of_far_values
+from ..blueprint.preparation import Memory, make_batch, with_context
 from ..data.panel import Panel
 from ..data.scaling import ChannelScale
 from ..data.timeaxis import TimeAxis, to_floats, to_numpy
 from ..latent.batch import Batch
-from ..observation.kalman import State
-from ..preparation import Memory, make_batch, with_context
-from ..randomness import derive_seed
-from ..sizes import check_counts, check_steps
-from ..training.importance import check_finite
+from ..model.clpf import CLPF
+from ..observation.filters.kalman import State
+from ..reading.cells import to_measurements
+from ..reading.labels import read_labels
+from ..support.randomness import derive_seed
+from ..support.sizes import check_counts, check_steps
+from .chunking import series_context
 from .draws import Draws, collect
+from .importance import check_finite
 from .measurements import Given, fill
 from .particles import ParticleFilter, pick, shuffled_picks
 from .prior import sample, user_axis
@@ -146,9 +146,7 @@ class Filter:
                     "observations in order, with all channels, inputs and doses of one time together."
                 )
             check_steps(clpf.config.timing.step_counts(panel.flat_times - memory.time)[0], "This gap")
-            check_cells(clpf.config, panel, clpf.decoder.flow.mixes)
-            for own in clpf.config.inputs:
-                own.check(panel, continued=True)
+            clpf.check_rows(panel, continued=True)
         batch, memory = make_batch(clpf.config, panel, clpf.like, memory)
         batch = with_context(clpf.config, batch, self._context)
         with clpf.seeded(self._seed("update")):

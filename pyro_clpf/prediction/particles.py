@@ -9,16 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..clpf import CLPF
-from ..latent.batch import Batch
+from ..data.readings import Readings
+from ..latent.batch import Batch, Design
 from ..latent.compiled_walk import guided_step
 from ..latent.distributions import normal_log_density
-from ..networks import join
-from ..observation import kalman
-from ..observation.bases import BaseProcess
-from ..observation.structure import Design
-from ..observation.units import Readings
-from ..randomness import generator, normal_like, uniform_like
+from ..latent.networks import join
+from ..model.clpf import CLPF
+from ..observation.bases.process import BaseProcess
+from ..observation.filters import kalman
+from ..support.randomness import generator, normal_like, uniform_like
 
 
 def resample(log_weight: Tensor, count: int) -> Tensor:

@@ -9,17 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..admission import channel_order, warn_of_far_values
-from ..chunking import Chunk, Load, forecast_load, in_chunks, posterior_load
-from ..clpf import CLPF
+from ..blueprint.admission import channel_order, warn_of_far_values
 from ..data.arrays import pad_times
 from ..data.panel import Panel
 from ..latent.batch import Batch, take
-from ..observation import kalman
-from ..randomness import resolve_seed
-from ..sizes import check_counts, check_values
-from ..training.importance import check_finite, weighted_paths
+from ..model.clpf import CLPF
+from ..observation.filters import kalman
+from ..support.randomness import resolve_seed
+from ..support.sizes import check_counts, check_values
+from .chunking import Chunk, Load, forecast_load, in_chunks, posterior_load
 from .draws import Draws, collect
+from .importance import check_finite, weighted_paths
 from .measurements import Given, fill, last_state, uncertain_base
 from .particles import ParticleFilter, pick, shuffled_picks
 from .queries import Queries
@@ -87,7 +87,7 @@ def _posterior_paths(clpf: CLPF, chunk: Chunk, draws: int, count: int, filters: 
 def _smoothing_filters(clpf: CLPF, panel: Panel) -> int:
     """Beside a trend the latent state explains little, so a short series is seldom resampled and needs fewer."""
     rows = int(panel.lengths.max())
-    return min(max(4, rows // 2), _SMOOTHING_FILTERS) if clpf.config.options.fitted_base else _SMOOTHING_FILTERS
+    return min(max(4, rows // 2), _SMOOTHING_FILTERS) if clpf.traits.complete else _SMOOTHING_FILTERS
 
 
 def _loose_at(batch: Batch, row: int) -> Tensor | None:

@@ -11,15 +11,15 @@ import torch
 import torchsde
 from torch import Tensor
 
-from ..chunking import Load, in_chunks
-from ..clpf import CLPF
+from ..blueprint.preparation import make_timeline
 from ..data.panel import Panel
 from ..data.timeaxis import TimeAxis, is_nested
+from ..latent.networks import join
 from ..latent.timeline import Timeline
-from ..networks import join
-from ..preparation import make_timeline
-from ..randomness import normal_like, resolve_seed
-from ..sizes import check_counts
+from ..model.clpf import CLPF
+from ..support.randomness import normal_like, resolve_seed
+from ..support.sizes import check_counts
+from .chunking import Load, in_chunks
 from .draws import Draws, collect
 from .measurements import Given, fill, uncertain_base
 from .queries import Queries

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..config import Config
+from ..blueprint.config import Config
 from ..data.arrays import pad_times
 from ..data.timeaxis import TimeAxis, is_nested
-from ..sizes import check_steps, check_values
+from ..support.sizes import check_steps, check_values
 
 
 @dataclass(frozen=True)

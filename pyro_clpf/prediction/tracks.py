@@ -12,11 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..clpf import CLPF
 from ..latent.batch import Batch, take
+from ..latent.networks import join
 from ..latent.timeline import Timeline
-from ..networks import join
-from ..randomness import normal_like
+from ..model.clpf import CLPF
+from ..support.randomness import normal_like
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""From data to a configuration and starting weights."""
+"""What the families share: their interface, the plain parts, and tools that fit a start."""

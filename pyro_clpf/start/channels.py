@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..config import Config
-from ..data.cells import key
+from ..blueprint.config import Config
 from ..data.kinds import Link, detect, make_link
+from ..data.names import key
 from ..data.panel import Panel
 from ..data.scaling import ChannelScale, inliers
 from ..observation import links
@@ -51,10 +51,9 @@ def _declared(kinds: Any, channels: list[str]) -> dict[str, Any]:
     return {known.get(name) or known[key(name)]: kind for name, kind in kinds.items()}
 
 
-def with_kinds(config: Config, panel: Panel, kinds: Any) -> Config:
-    """The configuration with the declared kinds. Only the default flow with a fitted start detects the others."""
-    options, declared, channels = config.options, _declared(kinds, panel.channels), []
-    detects = options.warm_start and options.flow == "channelwise" and not (options.anchored or options.factors)
+def with_kinds(config: Config, panel: Panel, kinds: Any, detects: bool) -> Config:
+    """The configuration with the declared kinds. The others are real, unless it `detects` them."""
+    declared, channels = _declared(kinds, panel.channels), []
     for channel, column in zip(config.channels, panel.flat_values.T, strict=True):
         name, known, labels = channel.name, ~np.isnan(column), panel.labels.get(channel.name, ())
         censored, errors = (np.nan_to_num(panel.marks.get((role, name), 0 * column)) for role in ("censored", "errors"))

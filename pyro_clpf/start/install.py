@@ -5,21 +5,19 @@ from __future__ import annotations
 import torch
 from torch import nn
 
-from ..assembly import make_reverting
-from ..config import Config
+from ..blueprint.config import Config
+from ..latent.networks import MLP
 from ..latent.sde import LatentProcess
-from ..networks import MLP
-from ..observation.bases import BaseProcess
+from ..observation.bases.process import BaseProcess
 from ..observation.decoder import Decoder
 from ..observation.flows.channelwise import ChannelwiseFlow
+from .family import Parts, make_reverting
 
 
 @torch.no_grad()
-def start_at(
-    process: LatentProcess, encoder: nn.Module, decoder: Decoder, config: Config, base: BaseProcess | None
-) -> None:
-    """Set new parts to the result of `configure`."""
-    flow = decoder.flow
+def start_at(config: Config, base: BaseProcess | None, parts: Parts, complete: bool = False) -> None:
+    """Set new parts to the configuration's warps and a fitted base. Beside a `complete` one, the networks are idle."""
+    decoder, flow = parts.decoder, parts.decoder.flow
     log_spread = torch.zeros_like(decoder.base.mean)
     if isinstance(flow, ChannelwiseFlow):
         flow.skew[0] = flow.skew.new_tensor([channel.skew for channel in config.channels])
@@ -28,8 +26,8 @@ def start_at(
     if base is None:
         return
     decoder.base.start_at(base)
-    if config.options.fitted_base:
-        _silence(process, encoder, decoder)
+    if complete:
+        _silence(*parts)
         return
     decoder.base.rescale(-log_spread)
     if base.kernel.states > 1 and decoder.log_gain is not None:

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..admission import series_starts
-from ..config import Config
+from ..blueprint.admission import series_starts
+from ..blueprint.config import Config
+from ..blueprint.preparation import jittered, make_units, read_cells
 from ..data.panel import Panel
+from ..data.readings import Readings
 from ..observation.flows.channelwise import warp
-from ..observation.units import Readings
-from ..preparation import jittered, make_units, read_cells
 from .channels import ordinary
 
 _ROWS, _CELLS = 64, 150_000
@@ -40,11 +40,14 @@ def sample_readings(config: Config, panel: Panel, rows: int | None = None) -> tu
 
 
 def with_encoder_scales(
-    config: Config, gaps: Tensor, readings: Readings, skew: Tensor, log_curvature: Tensor
+    config: Config, gaps: Tensor, readings: Readings, skew: Tensor, log_curvature: Tensor, rescales: bool
 ) -> Config:
-    """The configuration with each channel's warp, and the sizes by which the encoder scales its warped values."""
+    """The configuration with each channel's warp, and the sizes by which the encoder scales its warped values.
+
+    Unless the flow `rescales` those values too, their spread stays 1.
+    """
     warped = torch.where(readings.observed, warp(readings.values, skew, log_curvature, 1e-3)[0], torch.nan)
-    spread = torch.ones_like(skew) if config.options.fitted_base else _size(warped - warped.nanmean((0, 1)))
+    spread = _size(warped - warped.nanmean((0, 1))) if rescales else torch.ones_like(skew)
     increment = _size(warped.diff(dim=1) / spread / (gaps[:, 1:, None] + 1e-3).sqrt()).clamp(min=0.01)
     names = ("skew", "log_curvature", "spread", "increment")
     fields = torch.stack([skew, log_curvature, spread, increment], 1).tolist()

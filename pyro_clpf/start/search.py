@@ -10,7 +10,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..randomness import normal_like, uniform_like
+from ..support.randomness import normal_like, uniform_like
 
 Loss = Callable[[Tensor], Tensor]
 _LONGEST_MOVE, _TOLERANCE = 1.0, 0.02

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..observation import kalman
-from ..observation.bases import BaseProcess
+from ..data.readings import Readings
+from ..observation.bases.process import BaseProcess
+from ..observation.filters import kalman
 from ..observation.flows.channelwise import warp
-from ..observation.units import Readings
 
 _ITERATIONS = 60
 

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ..clpf import CLPF
-from ..config import CUSTOM, Config
+from ..blueprint.config import CUSTOM, Config
 from ..data.panel import Panel
+from ..model.clpf import CLPF
 from ..storage import read_file, write_file
 from .history import History
 from .optimiser import Optimiser

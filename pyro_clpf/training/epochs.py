@@ -6,11 +6,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..clpf import CLPF
+from ..blueprint.preparation import jittered
 from ..data.batching import shuffled_batches, split_uneven
 from ..data.panel import Panel
-from ..preparation import jittered
-from ..randomness import derive_seed
+from ..model.clpf import CLPF
+from ..support.randomness import derive_seed
 from .judge import Held, early_rows
 
 

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from ..clpf import CLPF
 from ..data.panel import Panel
-from ..sizes import check_counts
+from ..model.clpf import CLPF
+from ..support.sizes import check_counts
 from .checkpoint import architecture_of
 from .history import History
 from .loop import Plan, Run
@@ -73,9 +73,7 @@ def fit(
     with architecture_of(checkpoint, clpf):
         options = clpf.config.options
         rate = learning_rate or 0.01 * math.sqrt(32 / max(32, options.hidden_dim))
-        # Where particles cost the most and add the least, more steps are the better use of the time.
-        size, count = (32, 1) if options.anchored or options.factors or options.cycle else (64, 3)
-        size, count = batch_size or size, num_particles or count
+        size, count = batch_size or clpf.traits.batch[0], num_particles or clpf.traits.batch[1]
         run = Run(
             clpf,
             Plan(
@@ -105,6 +103,4 @@ def fit(
 
 def _default_steps(clpf: CLPF, steps_in_a_pass: int) -> int:
     trained = [name for name, weight in clpf.named_parameters() if weight.requires_grad]
-    if clpf.config.options.whole_dynamics and all(name.startswith("decoder.base.") for name in trained):
-        return 50
-    return int(np.clip(300 * steps_in_a_pass, 300, 4000))
+    return clpf.traits.steps(trained) or int(np.clip(300 * steps_in_a_pass, 300, 4000))

@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..admission import series_steps
-from ..chunking import Load, in_chunks
-from ..clpf import CLPF
-from ..config import CUSTOM
+from ..blueprint.admission import series_steps
+from ..blueprint.config import CUSTOM
 from ..data.panel import Panel
-from .importance import robust_losses, weighted_paths
+from ..model.clpf import CLPF
+from ..prediction.chunking import Load, in_chunks
+from ..prediction.importance import robust_losses, weighted_paths
 
 _PARTICLES, _FEWEST_SERIES, _MOST_SERIES = 12, 10, 128
 _STANDARD_ERRORS, _NATS = 1.5, 5.0
@@ -91,8 +91,6 @@ def stalled(clpf: CLPF, scores: list[tuple[int, float]], values: int, patience: 
 
     On a trend or a cycle, the networks only refine a good model. They get less time, and must gain more than a trifle.
     """
-    wait, trifle = (
-        (min(patience, 3), min(0.01, 10 / max(values, 1))) if clpf.config.options.fitted_base else (patience, 0.0)
-    )
+    wait, trifle = (min(patience, 3), min(0.01, 10 / max(values, 1))) if clpf.traits.complete else (patience, 0.0)
     earlier = [score for step, score in scores[:-wait] if step < 2 * scores[-1][0] / 3]
     return bool(earlier) and min(earlier) - min(score for _, score in scores) <= trifle

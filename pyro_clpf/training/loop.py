@@ -16,16 +16,16 @@ import pyro
 import torch
 from torch import Tensor
 
-from ..admission import series_steps
-from ..chunking import series_context
-from ..clpf import CLPF
+from ..blueprint.admission import series_steps
 from ..data.panel import Panel
-from ..randomness import GLOBAL_STATE, derive_seed, resolve_seed
+from ..model.clpf import CLPF
+from ..prediction.chunking import series_context
+from ..prediction.importance import SeriesNoise, robust_losses
+from ..support.randomness import GLOBAL_STATE, derive_seed, resolve_seed
 from . import checkpoint as checkpoints
 from .checkpoint import Start
 from .epochs import Epochs
 from .history import History
-from .importance import SeriesNoise, robust_losses
 from .judge import Held, burden, hold_out, improves, losses, stalled
 from .objective import IWAE
 from .optimiser import Optimiser

@@ -17,7 +17,7 @@ from pyro.util import warn_if_nan
 from torch import Tensor
 
 from ..latent.distributions import PathDistribution
-from ..sizes import check_counts
+from ..support.sizes import check_counts
 
 
 def _sites(trace: Any) -> list[Any]:

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pyro_clpf import kernels
-from pyro_clpf.observation.moves import Moves, TrendMoves
-from pyro_clpf.observation.recursion import Problem, run_filter, run_simulation, run_smoother
+from pyro_clpf.observation.bases.transitions import Moves, TrendMoves
+from pyro_clpf.observation.filters.channelwise import Problem, run_filter, run_simulation, run_smoother
 from tests.helpers import assert_close_for, needs_kernels, with_gradients
 
 pytestmark = needs_kernels

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from torch.nn import functional as F
 
 from pyro_clpf import kernels
-from pyro_clpf.networks import MLP
+from pyro_clpf.latent.networks import MLP
 from tests.helpers import assert_close_for, needs_kernels, shaken, with_gradients
 
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pyro_clpf import kernels
-from pyro_clpf.networks import MLP
+from pyro_clpf.latent.networks import MLP
 from pyro_clpf.observation.flows.jacobian import with_jacobian
 from tests.helpers import assert_close_for, needs_kernels, shaken, with_gradients
 

@@ -7,7 +7,7 @@ from scipy import integrate, linalg
 
 import pyro_clpf
 from pyro_clpf import CLPF, Panel, datasets
-from pyro_clpf.observation.autoregressive import AutoregressiveBase
+from pyro_clpf.observation.bases.equation import AutoregressiveBase
 from tests.helpers import regular, toy
 
 SWINGING = datasets.CAR(coefficients=(-4.0, -2.4, -5.2, -1.2), noise=0.5)

@@ -7,9 +7,9 @@ from scipy import linalg, special
 
 import pyro_clpf
 from pyro_clpf import CLPF, Filter, Panel
-from pyro_clpf.observation import kalman
-from pyro_clpf.observation.cycle import CycleBase
-from pyro_clpf.observation.units import Readings
+from pyro_clpf.data.readings import Readings
+from pyro_clpf.observation.bases.cycle import CycleBase
+from pyro_clpf.observation.filters import kalman
 from tests.helpers import assert_gaussian, toy
 
 TICKS = torch.tensor([0.5, 1.0, 0.3, 2.0, 1.0], dtype=torch.float64)[:, None].expand(-1, 4)
@@ -33,8 +33,8 @@ def test_a_move_is_that_of_the_linear_sde():
     drift[3, 4:] = 1.0
     both = linalg.expm(2.0 * np.block([[-drift, noise], [0 * drift, drift.T]]))  # Van Loan's method
     move = circling().move(TICKS[3])
-    np.testing.assert_allclose(move.matrix, both[6:, 6:].T, atol=1e-7)
-    np.testing.assert_allclose(move.root @ move.root.T, both[6:, 6:].T @ both[:6, 6:], atol=1e-8)
+    np.testing.assert_allclose(move.matrix.dense(), both[6:, 6:].T, atol=1e-7)
+    np.testing.assert_allclose(move.root.dense() @ move.root.dense().T, both[6:, 6:].T @ both[:6, 6:], atol=1e-8)
 
 
 @pytest.mark.parametrize("seed", range(3))

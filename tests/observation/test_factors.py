@@ -7,9 +7,9 @@ from scipy import stats
 
 import pyro_clpf
 from pyro_clpf import Filter, Panel
-from pyro_clpf.observation import kalman
-from pyro_clpf.observation.factors import FactorBase
-from pyro_clpf.observation.units import Readings
+from pyro_clpf.data.readings import Readings
+from pyro_clpf.observation.bases.factors import FactorBase
+from pyro_clpf.observation.filters import kalman
 from tests.helpers import Shift, assert_gaussian, shaken, small
 
 NAN = np.nan

@@ -3,9 +3,9 @@ import pytest
 import torch
 from scipy import stats
 
-from pyro_clpf.observation import kalman
-from pyro_clpf.observation.bases import KERNELS, BaseProcess
-from pyro_clpf.observation.units import Readings
+from pyro_clpf.data.readings import Readings
+from pyro_clpf.observation.bases.process import KERNELS, BaseProcess
+from pyro_clpf.observation.filters import kalman
 from tests.helpers import assert_gaussian, matern, shaken
 
 TICKS = torch.tensor([0.0, 0.4, 1.3, 0.05, 2.0, 0.7], dtype=torch.float64)[:, None]

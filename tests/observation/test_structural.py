@@ -6,7 +6,7 @@ import torch
 from scipy import stats
 
 from pyro_clpf import CLPF, Filter, Panel, log_likelihood, predict, predict_next, sample
-from pyro_clpf.start.marginal import Marginal
+from pyro_clpf.families.trend.marginal import Marginal
 from tests.helpers import assert_gaussian
 
 TIMES, PERIOD = np.array([0.0, 0.7, 1.5, 3.0, 3.4, 5.0, 6.0]), 2.9

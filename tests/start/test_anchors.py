@@ -41,7 +41,7 @@ def test_long_forecasts_of_unstable_dynamics_stay_near_the_data():
 
 def test_it_is_the_default_only_where_it_suits():
     def chosen(panel, **options):
-        return pyro_clpf.start.configure.configure(panel, options)[0].options.anchored
+        return CLPF.from_data(panel, **options).family == "anchors"
 
     panel = circling(800, length=20)
     sparse = np.where(np.random.default_rng(0).random(panel.values.shape) < 0.06, np.nan, panel.values)

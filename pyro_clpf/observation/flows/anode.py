@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torchdiffeq import odeint
 
-from ...networks import MLP, evaluate
+from ...latent.networks import MLP, evaluate
 from .flow import Flow, align, as_columns, share
 from .jacobian import chain, log_determinant, with_jacobian
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from ...networks import MLP, constant, soft_clamp
+from ...latent.networks import MLP, constant, soft_clamp
 from .flow import Flow
 
 

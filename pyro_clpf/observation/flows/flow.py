@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
-from ...networks import broadcast
-from ...user_modules import own_parameters
+from ...latent.networks import broadcast
+from ...support.user_modules import own_parameters
 
 
 class Flow(nn.Module):

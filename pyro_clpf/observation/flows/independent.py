@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from ...networks import MLP, soft_clamp
+from ...latent.networks import MLP, soft_clamp
 from .flow import Flow
 
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from ...networks import MLP, evaluate, soft_clamp
+from ...latent.networks import MLP, evaluate, soft_clamp
 from .flow import Flow, align, as_columns, share
 from .jacobian import log_determinant, with_jacobian
 

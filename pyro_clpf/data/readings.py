@@ -1,0 +1,59 @@
+"""A panel's cells as tensors.
+
+A *code* says what a cell knows: nothing (0), a lower bound, an upper bound, both (their sum), or the value.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+HAS_LOW, HAS_HIGH, EXACT = 1, 2, 4
+
+
+class Flags(NamedTuple):
+    """What a panel says about its cells `[B, N, D]`, in the model's order. None stands for nothing.
+
+    Attributes:
+        censored: As in `marks`.
+        errors: Error bars, in the user's units.
+        loose: From where on a series has left a detected kind.
+        plain: From where on a series has had an interval or an error bar, and so has no scale of its own.
+        bounded: Whether any cell may be an interval.
+    """
+
+    censored: Tensor | None = None
+    errors: Tensor | None = None
+    loose: Tensor | None = None
+    plain: Tensor | None = None
+    bounded: bool = False
+
+
+class Readings(NamedTuple):
+    """Measurements `[..., N, D]` of the standardised channels or, after the flow, of the base.
+
+    Attributes:
+        values: A value, or an interval's lower end. Zero where missing.
+        observed: Which cells are not missing.
+        upper: An interval's upper end. None if there are no intervals.
+        codes: As above, or None likewise.
+        errors: The error bars, or None.
+        plain: As in `Flags`.
+    """
+
+    values: Tensor
+    observed: Tensor
+    upper: Tensor | None = None
+    codes: Tensor | None = None
+    errors: Tensor | None = None
+    plain: Tensor | None = None
+
+    @property
+    def exact(self) -> Tensor:
+        """Which cells hold a value."""
+        return self.observed if self.codes is None else self.codes == EXACT
+
+    def row(self, index: int) -> Readings:
+        """One row, as `[..., 1, D]`."""
+        return Readings(*(part if part is None else part[..., index : index + 1, :] for part in self))  # type: ignore[arg-type]

@@ -1,0 +1,77 @@
+"""Fits each channel's differential equation by Fisher scoring.
+
+A value and its derivatives are nearly collinear, so the likelihood is a valley far too narrow for gradient steps.
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from ...data.readings import Readings
+from ...observation.bases.equation import STATES, AutoregressiveBase
+from ...observation.filters import kalman
+
+_VALUES, _ITERATIONS, _TRIALS, _NUDGE, _PULL, _SETTLED = 16_000, 40, 6, 1e-5, 0.01, 0.05
+_SCALES = slice(STATES + 1, None)
+
+
+def _parts(base: AutoregressiveBase) -> list[Tensor]:
+    assert base.log_noise is not None and base.log_initial is not None
+    scalars = (own[None] for own in (base.mean, base.log_volatility, base.log_noise))
+    return [base.coefficients, *scalars, base.log_initial]
+
+
+def _forecasts(base: AutoregressiveBase, point: Tensor, gaps: Tensor, readings: Readings) -> tuple[Tensor, ...]:
+    """With the parameters `point` `[P, D]`: each row's mean and log variance, and each channel's log-likelihood."""
+    parts = _parts(base)
+    for part, own in zip(parts, point.split([len(part) for part in parts]), strict=True):
+        part.copy_(own)
+    ticks = gaps.unsqueeze(-1).expand_as(readings.values)
+    found = kalman.forecasts(base.system(ticks), kalman.initial_belief(base, ticks[:, 0].shape), readings)
+    return found.mean, found.variance.log(), kalman.log_density(found, readings)[0].sum(0)
+
+
+def _scoring(base: AutoregressiveBase, point: Tensor, gaps: Tensor, readings: Readings) -> tuple[Tensor, Tensor]:
+    """The gradient `[P, D]` and the information `[D, P, P]`, by finite differences: there are few parameters."""
+    mean, log_variance, _ = _forecasts(base, point, gaps, readings)
+    nudged = [_forecasts(base, point + _NUDGE * own[:, None], gaps, readings) for own in torch.eye(len(point))]
+    scale, seen = (-log_variance / 2).exp(), readings.exact
+    shifts = torch.stack([(own[0] - mean) * scale for own in nudged]).where(seen, 0.0) / _NUDGE
+    stretches = torch.stack([own[1] - log_variance for own in nudged]).where(seen, 0.0) / _NUDGE
+    miss = ((readings.values - mean) * scale).where(seen, 0.0)
+    both = torch.cat([shifts, stretches / math.sqrt(2)], 1).flatten(1, 2).movedim(-1, 0)
+    return (shifts * miss + stretches * (miss.square() - 1) / 2).sum((1, 2)), both @ both.mT
+
+
+@torch.no_grad()
+def fit_autoregression(gaps: Tensor, readings: Readings) -> tuple[AutoregressiveBase, Tensor]:
+    """The base for `readings` `[B, N, D]`, and each channel's log-likelihood. Some of the series suffice to fit it."""
+    base, everything = AutoregressiveBase(readings.values.shape[-1]).double(), (gaps, readings)
+    stride = max(1, min(int(readings.observed.sum()) // _VALUES, len(gaps) // 8))
+    data = gaps[::stride], Readings(*(part if part is None else part[::stride] for part in readings))  # type: ignore[arg-type]
+    point = anchor = torch.cat(_parts(base))
+    unit, damping = torch.eye(len(point), dtype=point.dtype), torch.ones_like(point[0])
+
+    def objective(at: Tensor) -> Tensor:  # a weak pull settles what the data cannot
+        return _forecasts(base, at, *data)[2] - _PULL * (at - anchor).square().sum(0) / 2
+
+    best = objective(point)
+    for _ in range(_ITERATIONS):
+        (score, information), before = _scoring(base, point, *data), best
+        score, information = score - _PULL * (point - anchor), information + _PULL * unit
+        for _ in range(_TRIALS):
+            step = torch.linalg.solve_ex(information * (1 + damping[:, None, None] * unit), score.T)[0].T.nan_to_num()
+            # Taken as a change of the variance, a step can cross orders of magnitude.
+            step[_SCALES] = (2 * step[_SCALES]).clamp(min=-0.98).log1p() / 2
+            waiting, found = best == before, objective(point + step)
+            better = waiting & (found > best)
+            point, best = point + step * better, found.where(better, best)
+            damping = (damping * torch.where(better, 0.1, 1 + 9.0 * waiting)).clamp(min=1e-6)
+            if (best > before).all():
+                break
+        if not (best - before).max() > _SETTLED:
+            break
+    return base, _forecasts(base, point, *everything)[2]

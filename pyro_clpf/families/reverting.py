@@ -1,0 +1,58 @@
+"""The base reverts to a constant, and the networks learn the rest. The paper's models are of this family."""
+
+from __future__ import annotations
+
+import dataclasses
+from functools import partial
+from typing import Any
+
+import torch
+
+from ..blueprint.config import Config, Options
+from ..start.channels import with_marginal_powers
+from ..start.family import Family, Start
+from ..start.findings import Findings
+from ..start.install import start_at
+from ..start.sample import sample_readings, wild_channels, with_encoder_scales
+from ..start.warped_process import Warped, fit_gaussian_process
+
+_LEVEL_GAIN, _SMOOTHNESS_GAIN = 0.005, 0.05
+_SMOOTHER = ("matern32", "matern52", "matern72")
+
+
+class Reverting(Family):
+    """It starts at a warped Gaussian process for each channel, with the level and the smoothness that fit best."""
+
+    name = "reverting"
+
+    def start(self, config: Config, found: Findings) -> Start:
+        config, panel, given = with_marginal_powers(config, found.panel), found.panel, found.given
+        options, (gaps, readings) = config.options, sample_readings(config, panel)
+        if not options.warm_start or options.flow == "independent":
+            skew = torch.zeros_like(readings.values[0, 0])
+            config = with_encoder_scales(config, gaps, readings, skew, skew - 3.0, rescales=True)
+            return Start(config, partial(start_at, config, None))
+        count, lowest = readings.observed.sum(), torch.where(torch.tensor(wild_channels(config, panel)), -1.0, -8.0)
+        highest = gaps.new_tensor([-8.0 if own.has_errors else 3.0 for own in config.channels])
+        limits = (lowest.double().minimum(highest), highest) if options.flow == "channelwise" else None
+
+        def fitted(**changes: Any) -> tuple[Options, Warped]:
+            trial = dataclasses.replace(options, **changes)
+            base = Family.base(self, dataclasses.replace(config, options=trial)).double()
+            return trial, fit_gaussian_process(base, gaps, readings, limits)
+
+        options, best = fitted()
+        for level in (True, "drifting") if "level" not in given and len(config.channels) > 1 else ():
+            if ((rival := fitted(level=level))[1].fit - best.fit).sum() > _LEVEL_GAIN * count:
+                options, best = rival
+        for name in self.smoother_bases(options) if "base" not in given else ():
+            if not ((rival := fitted(base=name))[1].fit - best.fit).sum() > _SMOOTHNESS_GAIN * count:
+                break
+            options, best = rival
+        config = dataclasses.replace(config, options=options)
+        config = with_encoder_scales(config, gaps, readings, best.skew, best.log_curvature, rescales=True)
+        return Start(config, partial(start_at, config, best.base), best.fit)
+
+    def smoother_bases(self, options: Options) -> tuple[str, ...]:
+        """Those to try after the OU process, in turn."""
+        return _SMOOTHER if options.flow == "channelwise" else ()

@@ -1,0 +1,106 @@
+"""The structural base's layout for a panel, and the weak priors that shrink each of its parts."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+
+import numpy as np
+import pandas as pd
+import torch
+
+from ...blueprint.admission import series_starts
+from ...blueprint.config import Config
+from ...data.panel import Panel
+from ...latent.schedule import bank_scales
+from ...observation import links
+from ...observation.bases.trend import StructuralBase
+from ...observation.bases.trend_layout import Structure
+from ...start.channels import linked, ordinary
+
+_KNOTS, _HARMONICS, _MEMBERS = 24, 12, 64
+
+# The centre and spread of each logarithm, for values of unit variance and a training span of 1.
+PRIORS = {
+    "level": (-1, 2), "effects": (-1.5, 1.5), "tie": (0, 1), "follow_tie": (0, 1), "variety": (-1.2, 1),
+    "rate": (2, 1.2), "damping": (1, 1.2), "shared_damping": (1, 1.2), "slowing": (-2, 2.5), "smoothness": (0, 0.7),
+    "baseline": (-3, 2.5), "amplitude": (0, 2), "slow": (0, 1.5), "fast": (-2.5, 1.5), "direct": (-2, 2),
+}  # fmt: skip
+# These are relative to how much a series moves, which may be tiny beside how far series lie apart.
+MOVEMENTS = {
+    "slope": (-1.5, 2), "walk": (-2, 2), "trend": (-1.5, 2), "ou": (-2, 2), "noise": (-2.5, 2), "follow": (-2, 1.5),
+    "shared_walk": (-2, 2), "shared_trend": (-1, 2), "shared_ou": (-3, 2), "slope_effects": (-2, 1.5),
+    "season": (-2, 2), "season_walk": (-3, 2), "shared_season": (-1.5, 2), "response": (-2, 2),
+}  # fmt: skip
+
+
+def layouts(config: Config, panel: Panel) -> list[Structure]:
+    """One with the shared curve on the time column, one with it on the series' age, or both if that is in doubt."""
+    timing, starts = config.timing, series_starts(config, panel)
+    valued = ~np.isnan(panel.flat_values).all(1)
+    # Series that hardly overlap cannot tell a curve on the calendar from their own levels.
+    origins: list[float | None] = [float(starts.min())] * bool(timing.ages and np.ptp(starts) < 3 * timing.span)
+    origins += [None] * bool(np.ptp(starts) > 0 or not origins)
+    gaps = np.diff(np.unique(panel.flat_times[valued]))
+    finest = min(timing.unit, float(np.median(gaps))) if len(gaps) else timing.unit
+    harmonics = tuple(int(np.clip(period / finest / 2 + 0.1, 1, _HARMONICS)) for period in timing.periods)
+    # Each wave of a series' own is a state of its filter, and a large panel can learn the finer ones as shared.
+    own = tuple(min(count, 6 if panel.num_values < 5000 else 2) for count in harmonics)
+    found = []
+    for origin in origins:
+        times = (panel.flat_times - (np.repeat(starts, panel.lengths) if origin is None else origin))[valued]
+        span, knots = float(times.max()) or timing.unit, np.unique(times)
+        if len(knots) > _KNOTS:
+            knots = np.unique(np.quantile(times, np.linspace(0, 1, _KNOTS), method="nearest"))
+        curved = len(panel) > 1 and timing.ages and len(knots) > 1
+        additive = (False,) * len(config.channels)
+        found.append(
+            Structure(
+                origin, span, tuple((knots / span).tolist()) * curved, harmonics, own, len(panel), additive, _MEMBERS
+            )
+        )
+    return found
+
+
+def _movement(values: np.ndarray, series: np.ndarray) -> float:
+    """The standard deviation within a typical series."""
+    within = pd.Series(values).groupby(series).std()
+    return float(np.clip(within[within > 0].median(), 1e-7, 1.0)) if (within > 0).any() else 1.0
+
+
+def new_base(config: Config) -> StructuralBase:
+    """The base of a configuration that has its layout."""
+    assert config.structure is not None
+    covariates, supplies = config.static_dim - config.options.context_dim, sum(own.supplies for own in config.inputs)
+    return StructuralBase(config.structure, config.channels, covariates, config.filters, supplies, config.timing.ages)
+
+
+@torch.no_grad()
+def base_with_priors(config: Config, panel: Panel) -> StructuralBase:
+    """The base in float64, at its priors' centres."""
+    base, series = new_base(config).double(), np.repeat(np.arange(len(panel)), panel.lengths)
+    timing, supplies = config.timing, [own for own in config.inputs if own.supplies]
+    for d, (channel, column) in enumerate(zip(config.channels, panel.flat_values.T, strict=True)):
+        kept = ordinary(channel.link, column)
+        movement = _movement((linked(channel.link, column[kept]) - channel.loc) / channel.scale, series[kept])
+        priors = {
+            **PRIORS,
+            **{name: (centre + math.log(movement), spread) for name, (centre, spread) in MOVEMENTS.items()},
+        }
+        priors["slow"] = math.log(timing.span / 4 / bank_scales(timing.unit, timing.span)[0]), PRIORS["slow"][1]
+        for k, own in enumerate(supplies):
+            # Of a series' doses, about a quarter count at any time.
+            count = np.count_nonzero(np.nan_to_num(own.column(panel))) / len(panel) if own.role == "doses" else 1.0
+            priors[f"amplitude_{k}"] = math.log(2 / max(1.0, count / 2) / len(supplies)), PRIORS["amplitude"][1]
+        table = [priors.get(name) or priors[name.rpartition("_")[0]] for name in base.names]
+        base.prior[..., d] = base.prior.new_tensor(table).T
+        typical = links.unbend(channel.link, base.mean.new_tensor(channel.loc))
+        step = channel.resolution * links.extended(channel.link, typical)[1].exp() / channel.scale
+        base.floor[d] = step.clamp(max=movement).square() / 12 + 1e-14
+    base.theta.copy_(base.prior[0])
+    return base
+
+
+def with_structure(config: Config, structure: Structure) -> Config:
+    """The configuration with this layout."""
+    return dataclasses.replace(config, structure=structure)

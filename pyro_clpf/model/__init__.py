@@ -1,0 +1,1 @@
+"""The parts, wired into a Pyro model and guide."""

@@ -1,0 +1,1 @@
+"""Base processes, one a file."""

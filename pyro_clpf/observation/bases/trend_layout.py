@@ -1,0 +1,70 @@
+"""The layout of the structural base, and what it needs to know of each row."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from ...latent.batch import Design
+from ...latent.networks import constant
+from ...latent.timeline import Timeline
+
+
+@dataclass(frozen=True)
+class Structure:
+    """What `from_data` settles about the structural base before it fits any parameter.
+
+    Attributes:
+        origin: Where the shared curve begins if it runs on the time column, or None if it runs on each series' age.
+        span: How far the training data reach from there, in the data's unit.
+        knots: Of the shared curve, from 0 to 1. Without any, the series share a line at most.
+        harmonics: For each period, how many the series share.
+        own_harmonics: How many of those each series has too.
+        series: The number of training series.
+        additive: For each channel, whether doses and rates add up on its natural scale.
+        members: The number of draws of the parameters.
+    """
+
+    origin: float | None
+    span: float
+    knots: tuple[float, ...]
+    harmonics: tuple[int, ...]
+    own_harmonics: tuple[int, ...]
+    series: int
+    additive: tuple[bool, ...]
+    members: int
+
+    def lead(self, starts: np.ndarray) -> np.ndarray:
+        """How long before each series' start its own processes began, `[B, 1]`."""
+        return (0 * starts if self.origin is None else (starts - self.origin).clip(min=0))[:, None]
+
+    def design(self, timeline: Timeline, elapsed: np.ndarray, previous: np.ndarray | None, like: Tensor) -> Design:
+        """Of consecutive rows at `elapsed` `[B, N]`, after one at `previous` `[B]` or from the very beginning."""
+        lead, schedule = self.lead(timeline.starts), timeline.schedule
+        before = np.column_stack([-lead if previous is None else previous, elapsed[:, :-1]])
+        when = (elapsed + (0.0 if self.origin is None else (timeline.starts - self.origin)[:, None])) / self.span
+        gap = np.abs(elapsed.clip(min=0) - before.clip(min=0)) / timeline.timing.unit
+        columns = [self._hats(when)]
+        for phase, count in zip(timeline.timing.phases(elapsed, timeline.starts), self.harmonics, strict=True):
+            angles = phase[..., None] * np.arange(1, count + 1)
+            columns.append(np.stack([np.cos(angles), np.sin(angles)], -1).reshape(*phase.shape, -1))
+        columns.append(np.broadcast_to(timeline.covariates[:, None], (*elapsed.shape, timeline.covariates.shape[1])))
+        bank = np.zeros((*elapsed.shape, 0))
+        if schedule is not None:
+            columns.append(schedule.at(elapsed, schedule.filters.linear, dosed=False))
+            bank = schedule.at(elapsed, schedule.filters.bank, dosed=False) if any(self.additive) else bank
+        times = (own[..., None] for own in (gap, (elapsed + lead) / self.span, (elapsed - before) / self.span, when))
+        like = like.double()
+        return Design(*(constant(array, like) for array in (*times, np.concatenate(columns, -1), bank)))
+
+    def _hats(self, when: np.ndarray) -> np.ndarray:
+        """The weights of linear interpolation between the knots. Beyond them the nearest one holds."""
+        weights = np.zeros((*when.shape, len(self.knots)))
+        if self.knots:
+            place = np.interp(when, self.knots, np.arange(len(self.knots)))[..., None]
+            left = place.astype(np.int64).clip(max=len(self.knots) - 2)
+            np.put_along_axis(weights, left, 1 - (place - left), -1)
+            np.put_along_axis(weights, left + 1, place - left, -1)
+        return weights

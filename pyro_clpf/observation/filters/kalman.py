@@ -1,0 +1,223 @@
+"""One Kalman filter, sampler and smoother for every base process with independent channels, in float64.
+
+Means are `[n, ..., D]` and covariances `[n, n, ..., D]`; sequences are `[..., N, D]`. The functions that
+dispatch on the base are the interface, and `factors` and `cycle` register their own.
+
+A base may give each series a scale of its own, whose square multiplies all its variances and is inverse gamma, with
+mean 1. The filter then runs at scale 1, and a channel's values are jointly Student's t.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import singledispatch
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...data.readings import EXACT, Readings
+from ...latent.networks import broadcast
+from ...support.randomness import gamma_like, normal_like
+from ..bases.process import BaseProcess, System
+from ..bases.transitions import spread
+from ..intervals import Interval, is_interval
+from .channelwise import Problem, correlated, run_filter, run_simulation, run_smoother
+
+_KNOWN = 1e12  # the degrees of freedom of a scale that is fixed at 1
+
+
+class Belief(NamedTuple):
+    """A Gaussian over the base's state, and for the series' own scale: degrees of freedom and a sum of squares."""
+
+    mean: Tensor
+    covariance: Tensor
+    freedom: Tensor | None = None
+    squares: Tensor | None = None
+
+
+class State(NamedTuple):
+    """A draw of the base's state `[n, ..., D]`, and of the series' own scale `[..., D]` if it has one."""
+
+    value: Tensor
+    scale: Tensor | None = None
+
+
+class Signal(NamedTuple):
+    """A draw of the base: its first state, its noise-free values `[..., N, D]`, and the noise's scale there."""
+
+    first: State
+    values: Tensor
+    noise: Tensor
+
+    def measure(self, errors: Tensor | None = None) -> Tensor:
+        """New measurements, perhaps with error bars too."""
+        noise = self.noise if errors is None else (self.noise.square() + errors.square()).sqrt()
+        return self.values + noise * normal_like(self.values)
+
+
+class Forecasts(NamedTuple):
+    """Each row given the earlier ones, at scale 1.
+
+    Attributes:
+        mean: `[..., N, D]`.
+        variance: Likewise.
+        misses: What the same filter leaves unexplained of further columns, `[C, ..., N, D]`.
+        belief: After the last row.
+    """
+
+    mean: Tensor
+    variance: Tensor
+    misses: Tensor
+    belief: Belief
+
+    def interval(self, readings: Readings) -> Interval:
+        """The readings' intervals, standardised."""
+        assert readings.upper is not None and readings.codes is not None
+        scale = self.variance.rsqrt()
+        return Interval.between(
+            (readings.values - self.mean) * scale, (readings.upper - self.mean) * scale, readings.codes
+        )
+
+
+def _problem(system: System, belief: Belief, readings: Readings, columns: Tensor | None = None) -> Problem:
+    values, mean = readings.values - system.offset, belief.mean.unsqueeze(-2)
+    shape = broadcast(values.shape, system.moves.shape, mean.shape[1:])
+    once = (*shape[:-2], 1, shape[-1])
+    noise = system.noise if readings.errors is None else system.noise + readings.errors.square()
+    values, mean = spread(values, 0, shape)[None], spread(mean, 1, once)[:, None]
+    upper = values[0].detach() if readings.upper is None else spread(readings.upper - system.offset, 0, shape)
+    if columns is not None:
+        values = torch.cat([values, spread(columns, 1, shape)])
+        mean = torch.nn.functional.pad(mean, (0, 0) * len(shape) + (0, len(columns)))
+    codes = spread(EXACT * readings.observed if readings.codes is None else readings.codes, 0, shape)
+    moves, loading, noise = system.moves.expand(shape), spread(system.loading, 1, shape), spread(noise, 0, shape)
+    return Problem(moves, loading, noise, values, upper, mean, spread(belief.covariance.unsqueeze(-2), 2, once), codes)
+
+
+def forecasts(system: System, belief: Belief, readings: Readings, columns: Tensor | None = None) -> Forecasts:
+    """Run the filter. An interval updates the belief to the Gaussian with the right mean and variance."""
+    means, variance, mean, covariance = run_filter(_problem(system, belief, readings, columns))
+    after = belief._replace(mean=mean[:, 0].squeeze(-2), covariance=covariance.squeeze(-2))
+    first, others = means.split([1, len(means) - 1])
+    return Forecasts(first[0] + system.offset, variance, others if columns is None else columns - others, after)
+
+
+def log_density(found: Forecasts, readings: Readings) -> tuple[Tensor, Belief]:
+    """Of each series' channels, `[..., D]`, and the belief with what the rows say about their own scale."""
+    exact, belief = readings.exact, found.belief
+    variance = torch.where(exact, found.variance, 1.0)
+    squares = (readings.values - found.mean).square() / variance * exact
+    terms = -0.5 * (variance.log() + math.log(2 * math.pi)) * exact
+    if readings.codes is not None:
+        terms = terms + torch.where(is_interval(readings.codes), found.interval(readings).log_mass(), 0.0)
+    if belief.freedom is None or belief.squares is None:
+        return (terms - squares / 2).sum(-2), belief
+    plain = torch.zeros_like(exact) if readings.plain is None else readings.plain
+    last = plain[..., -1, :]
+    freedom, total = belief.freedom + (exact & ~plain).sum(-2), belief.squares + (squares * ~plain).sum(-2)
+    own = _log_gamma_integral(freedom, total) - _log_gamma_integral(belief.freedom, belief.squares)
+    freedom, total = (torch.where(last, _KNOWN, part) for part in (freedom, total))
+    return (terms - squares * plain / 2).sum(-2) + own, belief._replace(freedom=freedom, squares=total)
+
+
+def _log_gamma_integral(freedom: Tensor, squares: Tensor) -> Tensor:
+    return (freedom / 2).lgamma() - freedom / 2 * (squares / 2).log()
+
+
+@singledispatch
+def initial_belief(base: BaseProcess, shape: tuple[int, ...]) -> Belief:
+    """The belief at the start, for values of `shape` `[..., D]`."""
+    covariance, freedom = spread(base.initial(), 2, shape), base.freedom()
+    freedom = None if freedom is None else freedom.expand(shape)
+    return Belief(torch.zeros_like(covariance[0]), covariance, freedom, None if freedom is None else freedom - 2)
+
+
+@singledispatch
+def assimilate(
+    base: BaseProcess, belief: Belief, ticks: Tensor, readings: Readings, design: Any = None
+) -> tuple[Tensor, Belief]:
+    """The log density `[...]` of rows that come `ticks` apart, and the belief after them."""
+    density, belief = log_density(forecasts(base.system(ticks, design), belief, readings), readings)
+    return density.sum(-1), belief
+
+
+@singledispatch
+def log_likelihood(base: BaseProcess, ticks: Tensor, readings: Readings, design: Any = None) -> Tensor:
+    """Each series' log density, `[...]`."""
+    shape = broadcast(ticks.shape, readings.values.shape)
+    return assimilate(base, initial_belief(base, (*shape[:-2], shape[-1])), ticks, readings, design)[0]
+
+
+def impute(base: BaseProcess, belief: Belief, ticks: Tensor, row: Readings, design: Any) -> tuple[Tensor, Readings]:
+    """A row's log density, and the row with a draw from inside each interval in its place (the GHK simulator)."""
+    assert row.codes is not None
+    found = forecasts(base.system(ticks, design), belief, row)
+    drawn = found.mean + found.variance.sqrt() * found.interval(row).draw()
+    values = torch.where(is_interval(row.codes), drawn, row.values)
+    return log_density(found, row)[0].sum(-1), row._replace(values=values, upper=None, codes=None)
+
+
+def gather(values: Tensor, index: Tensor, axis: int = 0) -> Tensor:
+    """Entries of the `index.dim()` axes from `axis` on, which `index` numbers as if they were flat."""
+    flat = values.flatten(axis, axis + index.dim() - 1)
+    return flat.index_select(axis, index.flatten()).unflatten(axis, index.shape)
+
+
+def select(belief: Belief, index: Tensor) -> Belief:
+    """The beliefs at `index`, as in `gather`."""
+    scale = (None if part is None else gather(part, index) for part in belief[2:])
+    mean = gather(belief.mean.movedim(0, -1), index).movedim(-1, 0)
+    covariance = gather(belief.covariance.movedim((0, 1), (-2, -1)), index).movedim((-2, -1), (0, 1))
+    return Belief(mean, covariance, *scale)
+
+
+def _draw_scale(belief: Belief) -> Tensor | None:
+    if belief.freedom is None or belief.squares is None:
+        return None
+    return (belief.squares / 2 / gamma_like(belief.freedom.expand_as(belief.squares) / 2)).sqrt()
+
+
+def draw_from(belief: Belief, scale: Tensor | None = None) -> State:
+    """A draw from each belief, with the series' own `scale` drawn too unless it is given."""
+    scale = _draw_scale(belief) if scale is None else scale
+    centred = correlated(belief.covariance, normal_like(belief.mean))
+    return State(belief.mean + centred * (1.0 if scale is None else scale), scale)
+
+
+@singledispatch
+def draw_state(base: BaseProcess, belief: Belief, index: Tensor) -> State:
+    """A draw from each of the beliefs that `select` gives."""
+    return draw_from(select(belief, index))
+
+
+def _simulate(system: System, first: State, shape: Any) -> Signal:
+    scale, start = 1.0 if first.scale is None else first.scale.unsqueeze(-2), first.value.unsqueeze(-2)
+    start = spread(start / scale, 1, (*shape[:-2], 1, shape[-1]))
+    shocks = normal_like(start, (system.moves.core(len(start)) + system.wandering, *shape))
+    centred = run_simulation(system.moves.expand(shape), spread(system.loading, 1, shape), start, shocks)
+    return Signal(first, system.offset + centred * scale, system.noise.double().sqrt() * scale)
+
+
+@singledispatch
+def simulate(base: BaseProcess, ticks: Tensor, design: Any = None, first: State | None = None) -> Signal:
+    """A draw of the base after `ticks`, from the `first` state or from its start."""
+    if first is None:
+        first = draw_from(initial_belief(base, ticks[..., 0, :].shape))
+    return _simulate(base.system(ticks, design), first, ticks.shape)
+
+
+@singledispatch
+def smooth_draw(base: BaseProcess, ticks: Tensor, readings: Readings, design: Any = None) -> Signal:
+    """Like `simulate`, but given `readings` without intervals.
+
+    A prior draw is corrected by the smoothed mean of what it misses (Durbin and Koopman's simulation smoother).
+    """
+    system, belief, scale = base.system(ticks, design), initial_belief(base, ticks[..., 0, :].shape), None
+    if belief.freedom is not None:
+        scale = _draw_scale(log_density(forecasts(system, belief, readings), readings)[1])
+    free = _simulate(system, draw_from(belief, scale), ticks.shape)
+    missed = readings._replace(values=readings.values - free.measure(readings.errors) + system.offset)
+    signal, score = run_smoother(_problem(system, belief, missed))
+    first = free.first.value + (belief.covariance * score.squeeze(-2)).sum(1)
+    return Signal(State(first, scale), free.values + signal, free.noise)
