@@ -180,9 +180,9 @@ template <class T> struct Pass {
     const Network<T>& net;
     std::vector<Block<T>> values, slopes, scores;
 
-    explicit Pass(const Network<T>& net) : net(net) {
-        values.emplace_back(net.inputs());
-        for (Index k = 0; k < net.depth; ++k) values.emplace_back(net.layers[k].outputs);
+    explicit Pass(const Network<T>& net, Index rows = BLOCK) : net(net) {  // an even number of them
+        values.emplace_back(net.inputs(), rows);
+        for (Index k = 0; k < net.depth; ++k) values.emplace_back(net.layers[k].outputs, rows);
         slopes = scores = values;
     }
     Block<T>& x() { return values.front(); }

@@ -1,0 +1,157 @@
+"""The bindings of `latent.cpp` and `steering.cpp`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .library import Call, differentiable_gradients
+from .network import add_network
+
+
+class Problem(NamedTuple):
+    """`R` series of `K` slots, with `n` states and `D` channels.
+
+    Attributes:
+        first: The first mean and its root, end to end, `[R, n + n²]`.
+        rate: The variance that a state gains in a unit of time, `[n]`.
+        noise: The measurements' variance, `[D]`.
+        jump: Added to the state before a slot's step, `[R, K, n]`, or None.
+        walls: The drift's box and its pull, `[3, n]`.
+        length: Of each slot's step, `[R, K]`.
+        driving: What the drift sees besides the state, `[R, K, *]`.
+        showing: What the readout sees.
+        cells: Each `[R, K, D]`: values or lower ends, upper ends, codes, and error bars' variances or None.
+    """
+
+    first: Tensor
+    rate: Tensor
+    noise: Tensor
+    jump: Tensor | None
+    walls: Tensor
+    length: Tensor
+    driving: Tensor
+    showing: Tensor
+    cells: Sequence[Tensor | None]
+
+
+def _add_field(call: Call, walls: Tensor, driving: Tensor, weights: Sequence[Tensor], back: bool) -> list[Tensor]:
+    dim = walls.shape[1]
+    gradients = add_network(call, dim + driving.shape[-1], dim, weights, back)
+    for own in walls:
+        call.read(own, dim)
+    return gradients
+
+
+def _filter_call(
+    problem: Problem, drift: Sequence[Tensor], readout: Sequence[Tensor], back: bool
+) -> tuple[Call, list[Tensor]]:
+    shape, dim, channels = problem.length.shape, len(problem.rate), len(problem.noise)
+    call = Call(problem.rate.dtype, *shape, dim, channels)
+    gradients = _add_field(call, problem.walls, problem.driving, drift, back)
+    gradients += add_network(call, dim + problem.showing.shape[-1], channels, readout, back)
+    call.read(problem.first, shape[0], dim + dim**2)
+    call.read(problem.rate, dim)
+    call.read(problem.noise, channels)
+    call.read(problem.length, *shape)
+    call.read(problem.jump, *shape, dim)
+    for own in (problem.driving, problem.showing):
+        call.read(own, *shape, own.shape[-1])
+    for cells in problem.cells:
+        call.read(cells, *shape, channels)
+    return call, gradients
+
+
+def run_filter(problem: Problem, drift: Sequence[Tensor], readout: Sequence[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+    """Each slot's log density, its belief like `first`, and its cells' sites `[R, K, D, 2]`. Without a gradient."""
+    call, shape = _filter_call(problem, drift, readout, back=False)[0], problem.length.shape
+    density, beliefs = call.new(*shape, zeros=True), call.new(*shape, problem.first.shape[1])
+    sites = call.new(*shape, len(problem.noise), 2, zeros=True)
+    call.buffers += [None] * 4
+    call.run("latent_filter")
+    return density, beliefs, sites
+
+
+class LogDensity(torch.autograd.Function):
+    """The sum of the slots' log densities. It has first derivatives only.
+
+    The tensors are the problem's first four, `count` weights of the drift, and those of the readout.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, problem: Problem, count: int, *tensors: Tensor) -> Tensor:
+        call, gradients = _filter_call(problem, tensors[4 : 4 + count], tensors[4 + count :], back=True)
+        density, dim = call.new(*problem.length.shape, zeros=True), len(problem.rate)
+        call.buffers += [None] * 2
+        d_first = call.new(*problem.first.shape)
+        d_jump = call.new(*problem.length.shape, dim, wanted=problem.jump is not None, zeros=True)
+        d_rate, d_noise = call.new(dim, zeros=True), call.new(len(problem.noise), zeros=True)
+        call.run("latent_gradient")
+        ctx.gradients = [d_first, d_rate, d_noise, d_jump, *gradients]
+        return density.sum()
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, score: Tensor) -> tuple[Tensor | None, ...]:
+        return None, None, *(own if own is None else own * score for own in ctx.gradients)
+
+
+def _walk_call(walls: Tensor, length: Tensor, given: Sequence[Tensor], back: bool) -> tuple[Call, list[Tensor]]:
+    _, jump, driving, kept, shock, *weights = given
+    (rows, steps, dim), series = shock.shape, len(length)
+    call = Call(shock.dtype, rows, series, steps, dim)
+    gradients = _add_field(call, walls, driving, weights, back)
+    call.read(length, series, steps)
+    call.read(jump, series, steps, dim)
+    call.read(driving, series, steps, driving.shape[-1])
+    call.read(kept, series, steps, dim, dim)
+    call.read(shock, rows, steps, dim)
+    return call, gradients
+
+
+class SteeredWalk(torch.autograd.Function):
+    """`plain(first, jump, driving, kept, shock, *weights)`: the states `[R, L + 1, n]`.
+
+    `first` and `shock` have `R` rows, which cycle through the series that the others and `length` have.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, plain: Callable[..., Any], walls: Tensor, length: Tensor, *given: Tensor) -> Tensor:
+        call, (rows, steps, dim) = _walk_call(walls, length, given, back=False)[0], given[4].shape
+        states = call.new(rows, steps + 1, dim)
+        states[:, 0] = given[0]
+        call.buffers += [None] * 4
+        call.run("steered_forward")
+        ctx.save_for_backward(walls, length, states, *given)
+        ctx.plain = plain
+        return states
+
+    @staticmethod
+    def backward(ctx: Any, score: Tensor) -> tuple[Tensor | None, ...]:
+        walls, length, states, *given = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            return None, None, None, *differentiable_gradients(ctx.plain, given, [score])
+        (call, gradients), shape = _walk_call(walls, length, given, back=True), given[4].shape
+        call.read(states, *states.shape)
+        means, total = call.new(*shape), score.clone(memory_format=torch.contiguous_format)
+        call.write(total, *states.shape)
+        d_jump, d_driving = call.new(*shape), call.new(*shape[:2], given[2].shape[-1])
+        call.run("steered_backward")
+        shared = d_jump, d_driving, total[:, 1:, :, None] * means[:, :, None]
+        summed = (own.unflatten(0, (shape[0] // len(length), len(length))).sum(0) for own in shared)
+        return None, None, None, total[:, 0], *summed, total[:, 1:], *gradients
+
+
+def smooth(matrix: Tensor, offset: Tensor, noise: Tensor, precision: Tensor, shift: Tensor) -> tuple[Tensor, ...]:
+    """Of a linear chain in float64: the messages' precisions and shifts, and the beliefs as in `Problem.first`."""
+    call, square = Call(torch.float64, *offset.shape), (*offset.shape, offset.shape[-1])
+    call.read(matrix, *square)
+    call.read(offset, *offset.shape)
+    call.read(noise, *square)
+    messages = call.new(*square).copy_(precision), call.new(*offset.shape).copy_(shift)
+    beliefs = call.new(*square[:2], square[-1] + square[-1] ** 2)
+    call.run("linear_smoother")
+    return *messages, beliefs
