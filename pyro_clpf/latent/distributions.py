@@ -126,7 +126,7 @@ class PosteriorPath(PathDistribution):
         else:
             states, drifts, diffusions = self._walk(first, noise[..., 1:, :], None)
         path = self._pad(feature_major(states), feature_major(noise))
-        self._drawn = path, _stamp(path), (drifts, diffusions)
+        self._drawn = path, stamp(path), (drifts, diffusions)
         return path
 
     def unroll(self, first: Tensor, noise: Tensor | None = None, path: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -142,13 +142,13 @@ class PosteriorPath(PathDistribution):
         self.check(value)
         if self.event_shape[0] == 1:
             steps = None
-        elif self._drawn is not None and self._drawn[0] is value and self._drawn[1] == _stamp(value):
+        elif self._drawn is not None and self._drawn[0] is value and self._drawn[1] == stamp(value):
             steps = self._drawn[2]
         else:
             steps = self._walk(value[..., 0, :], None, value)[1:]
         return self._log_density(value, self.loc, self.scale, steps)
 
 
-def _stamp(path: Tensor) -> tuple[int, bool]:
+def stamp(path: Tensor) -> tuple[int, bool]:
     """Changes when the drifts kept from a draw no longer serve: after an edit, or in another gradient mode."""
     return (0 if path.is_inference() else path._version), torch.is_grad_enabled()

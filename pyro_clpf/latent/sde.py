@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from .batch import Batch
+from .field import Field
 from .networks import MLP, bounded, constant, join, soft_clamp
 from .user_drift import UserDrift
 
@@ -100,7 +101,7 @@ class LatentProcess(nn.Module):
 
     def dosed(self, state: Tensor, setting: Tensor) -> Tensor:
         """The state after the doses of this instant. A path's nodes hold the state before them."""
-        return self.drift.jump(state, setting) if isinstance(self.drift, UserDrift) else state
+        return self.drift.jump(state, setting) if isinstance(self.drift, (UserDrift, Field)) else state
 
     def jump(self, state: Tensor, setting: Tensor, length: Tensor) -> tuple[Tensor, Tensor | float]:
         """`dosed`, and the drift that makes up that jump within a step."""

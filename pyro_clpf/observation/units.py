@@ -62,6 +62,11 @@ class Units:
         outside = outside if flags.censored is None else outside & (flags.censored == 0)
         return outside if flags.loose is None else outside & ~flags.loose
 
+    def centres(self, values: Tensor) -> Tensor:
+        """Standardised values in the user's units and the model's order, without rounding to counts or levels."""
+        values = values.double() * self.scale + self.loc
+        return torch.stack([links.unbend(link, values[..., d]) for d, link in enumerate(self.links)], -1)
+
     def restore(self, values: Tensor, loose: Tensor | None = None) -> Tensor:
         """Standardised values as the user's. `loose` is as in `Flags`."""
         values = values.double() * self.scale + self.loc

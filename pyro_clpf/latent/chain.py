@@ -1,0 +1,108 @@
+"""Linear Gaussian chains, `z' = matrix z + offset + noise`, and what later rows say of each state. All in float64.
+
+What they say is a *message*, `exp(-z' precision z / 2 + z' shift)`. Arrays are `[R, K, ...]`: series, then slots.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import kernels
+from ..kernels import latent as compiled
+
+JITTER = 1e-12
+
+
+class Gaussian(NamedTuple):
+    """A mean `[..., n]`, and the lower Cholesky factor of the covariance."""
+
+    mean: Tensor
+    root: Tensor
+
+    @classmethod
+    def unpacked(cls, packed: Tensor, dim: int) -> Gaussian:
+        return cls(packed[..., :dim], packed[..., dim:].unflatten(-1, (dim, dim)))
+
+    def packed(self) -> Tensor:
+        return torch.cat([self.mean, self.root.flatten(-2)], -1)
+
+
+class Messages(NamedTuple):
+    """`[..., n, n]` and `[..., n]`."""
+
+    precision: Tensor
+    shift: Tensor
+
+
+class Chain(NamedTuple):
+    """Its first slot's `matrix` is zero, and `noise` is a covariance."""
+
+    matrix: Tensor
+    offset: Tensor
+    noise: Tensor
+
+
+class Steering(NamedTuple):
+    """A normal step times a message is normal: `kept @ mean + offset + root @ standard noise`."""
+
+    kept: Tensor
+    offset: Tensor
+    root: Tensor
+
+
+def times(matrix: Tensor, vector: Tensor) -> Tensor:
+    """For many small matrices."""
+    return (matrix * vector.unsqueeze(-2)).sum(-1)
+
+
+def identity_like(matrix: Tensor) -> Tensor:
+    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+
+
+def cholesky(matrix: Tensor) -> Tensor:
+    """Of the matrix plus `JITTER`. NaN where it fails, since raising here would make a device wait."""
+    root, failed = torch.linalg.cholesky_ex(matrix + JITTER * identity_like(matrix))
+    return torch.where(failed[..., None, None] > 0, torch.nan, root)
+
+
+def steer(root: Tensor, messages: Messages) -> Steering:
+    """For a step whose covariance has this `root`. If that is diagonal, the new root is upper triangular."""
+    identity = identity_like(root)
+    inner = cholesky(identity + root.mT @ messages.precision @ root)
+    root = torch.linalg.solve_triangular(inner, root.mT, upper=False).mT
+    covariance = root @ root.mT
+    return Steering(identity - covariance @ messages.precision, times(covariance, messages.shift), root)
+
+
+@torch.no_grad()
+def smooth(chain: Chain, own: Messages) -> tuple[Messages, Gaussian]:
+    """From each slot's `own` message: that of it and all later slots, and its state given all slots."""
+    if kernels.serves(*chain, *own):
+        precision, shift, beliefs = compiled.smooth(*chain, *own)
+        return Messages(precision, shift), Gaussian.unpacked(beliefs, shift.shape[-1])
+    precision, shift, roots, steps = own.precision.clone(), own.shift.clone(), cholesky(chain.noise), []
+    for k in reversed(range(shift.shape[1])):
+        steps.append(steer(roots[:, k], Messages(precision[:, k], shift[:, k])))
+        if k:
+            moved = steps[-1].kept @ chain.matrix[:, k]
+            earlier = chain.matrix[:, k].mT @ precision[:, k] @ moved
+            precision[:, k - 1] += (earlier + earlier.mT) / 2
+            shift[:, k - 1] += times(moved.mT, shift[:, k] - times(precision[:, k], chain.offset[:, k]))
+    means, covariances = [torch.zeros_like(shift[:, 0])], [torch.zeros_like(precision[:, 0])]
+    for k, (kept, offset, root) in enumerate(reversed(steps)):
+        moved = kept @ chain.matrix[:, k]
+        means.append(times(moved, means[-1]) + times(kept, chain.offset[:, k]) + offset)
+        covariances.append(moved @ covariances[-1] @ moved.mT + root @ root.mT)
+    return Messages(precision, shift), Gaussian(torch.stack(means[1:], 1), cholesky(torch.stack(covariances[1:], 1)))
+
+
+def draw(chain: Chain, messages: Messages, noise: Tensor) -> Tensor:
+    """States given all slots, from standard normal `noise` `[R, K, n, S]`, in its shape and dtype."""
+    kept, offset, root = steer(cholesky(chain.noise), messages)
+    states = (times(kept, chain.offset) + offset).unsqueeze(-1).to(noise) + root.to(noise) @ noise
+    for k, matrix in enumerate((kept @ chain.matrix).to(noise).unbind(1)[1:], 1):
+        states[:, k] += matrix @ states[:, k - 1]
+    return states

@@ -1,0 +1,102 @@
+"""A learned drift that does not see time, and that pulls the state back where there were no data."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .networks import MLP, evaluate, join
+
+
+class StateNetwork(nn.Module):
+    """A linear map plus a network, of the state and some columns of its setting. It starts at zero.
+
+    Args:
+        dim: The size of the state.
+        columns: Of the setting, counted from its end.
+        hidden: The network's widths.
+        outputs: The size of the result.
+
+    Attributes:
+        scale: Of each output, which keeps the weights near 1.
+        linear: Whether to skip the network, while it is still zero.
+    """
+
+    columns: Tensor
+    scale: Tensor
+
+    def __init__(self, dim: int, columns: Sequence[int], hidden: Sequence[int], outputs: int) -> None:
+        super().__init__()
+        self.net, self.linear = MLP(dim + len(columns), hidden, outputs, gain=0.0, shortcut=True), False
+        self.register_buffer("columns", torch.tensor(columns, dtype=torch.int64), persistent=False)
+        self.register_buffer("scale", torch.ones(outputs))
+
+    def conditions(self, setting: Tensor) -> Tensor:
+        """What it sees besides the state."""
+        return setting[..., self.columns]
+
+    def weights(self) -> list[Tensor]:
+        """As `MLP.weights`, with the scale in them."""
+        *hidden, output, bias, shortcut = self.net.weights()
+        shortcut, bias = shortcut * self.scale[:, None], bias * self.scale
+        return [shortcut, bias] if self.linear else [*hidden, output * self.scale[:, None], bias, shortcut]
+
+    def precisions(self, prior: Any) -> list[tuple[Tensor, Any]]:
+        """Its matrices, each with the precision of a normal prior around zero. `prior` scales the network's."""
+        *hidden, output, _, shortcut = self.net.weights()
+        return [*((own, prior * own.shape[1] ** 0.5) for own in (*hidden[::2], output)), (shortcut, 1.0)]
+
+    def forward(self, state: Tensor, setting: Tensor) -> Tensor:
+        return on_rows(join(state, self.conditions(setting)), self.weights())
+
+
+def on_rows(inputs: Tensor, weights: Sequence[Tensor]) -> Tensor:
+    """The network with these weights, on `[..., features]`."""
+    outputs = evaluate(inputs.movedim(-1, 0).reshape(inputs.shape[-1], -1).contiguous(), *weights)
+    return outputs.view(len(outputs), *inputs.shape[:-1]).movedim(0, -1)
+
+
+def walled(state: Tensor, conditions: Tensor, walls: Tensor, weights: Sequence[Tensor]) -> Tensor:
+    """The plain version of the drift in `kernels/field.h`."""
+    inside = state.clamp(walls[0], walls[1])
+    return on_rows(join(inside, conditions), weights) - walls[2] * (state - inside)
+
+
+class Field(StateNetwork):
+    """The drift. A state whose scale is zero is a constant of its series.
+
+    Args:
+        dim: The size of the state.
+        columns: As for `StateNetwork`.
+        hidden: Likewise.
+        doses: For each dose, its column of the setting and its typical size.
+
+    Attributes:
+        walls: The lowest and the highest state that the network sees, and the rate of the pull beyond, `[3, dim]`.
+        kicks: How far a typical dose of each kind moves the state.
+    """
+
+    walls: Tensor
+
+    def __init__(self, dim: int, columns: Sequence[int], hidden: Sequence[int], doses: dict[int, float]) -> None:
+        super().__init__(dim, columns, hidden, dim)
+        self.doses, self.kicks = doses, nn.Parameter(torch.zeros(len(doses), dim)) if doses else None
+        self.register_buffer("walls", torch.tensor([[-4.0], [4.0], [0.5]]).repeat(1, dim))
+
+    def forward(self, state: Tensor, setting: Tensor) -> Tensor:
+        return walled(state, self.conditions(setting), self.walls, self.weights())
+
+    def kick(self, setting: Tensor) -> Tensor | None:
+        """What the setting's doses add to the state, if the model has any."""
+        if self.kicks is None:
+            return None
+        amounts = torch.stack([setting[..., column] / size for column, size in self.doses.items()], -1)
+        return amounts @ (self.kicks * (self.scale > 0))
+
+    def jump(self, state: Tensor, setting: Tensor) -> Tensor:
+        """The state after the setting's doses."""
+        kick = self.kick(setting)
+        return state if kick is None else state + kick
