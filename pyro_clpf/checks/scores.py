@@ -14,45 +14,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..data.panel import Panel
 from ..prediction.draws import Draws
+from ..prediction.scoring import crps, paired
 from ..support.randomness import seeded, uniform_like
-
-
-def _paired(draws: Draws, truth: Any) -> tuple[Tensor, Tensor]:
-    """The draws `[S, B, Q, D]` and the true values `[B, Q, D]`, as they are to be compared."""
-    drawn, sides = draws.values, None
-    if isinstance(truth, Panel):
-        same_times = truth.times.shape == draws.times.shape and torch.equal(truth.times.cpu(), draws.times.cpu())
-        if not same_times or truth.ids != draws.ids or sorted(truth.channels) != sorted(draws.channels):
-            raise ValueError(
-                "The panel's ids, times or channels are not those of the draws. Score predict_next(clpf, panel) "
-                "or predict(clpf, past, panel.times) against that panel."
-            )
-        order = [truth.channels.index(name) for name in draws.channels]
-        if truth.marked("censored"):
-            sides = drawn.new_tensor(truth.pad(truth.by_channel("censored"))[..., order])
-        truth = truth.values[..., order]
-    values = torch.as_tensor(truth, dtype=drawn.dtype, device=drawn.device)
-    if values.shape != drawn.shape[1:]:
-        raise ValueError(f"The truth has shape {tuple(values.shape)}. Pass {tuple(drawn.shape[1:])}.")
-    values = values.masked_fill(drawn[0].isnan(), torch.nan)
-    if values.isnan().all():
-        raise ValueError("The truth has no observed value. Pass values to score against.")
-    if sides is None:
-        return drawn, values
-    values = torch.where(sides.abs() == 2, values.nextafter(-sides * torch.inf), values)  # a strict limit
-    return torch.where((drawn - values).sign() * sides < 0, values, drawn), values
-
-
-def crps(draws: Draws, truth: Any) -> Tensor:
-    """The continuous ranked probability score of each value, `[B, Q, D]`; NaN where there is no truth.
-
-    Lower is better. This is the unbiased estimate, so it does not depend on the number of draws.
-    """
-    (drawn, values), count = _paired(draws, truth), len(draws.values)
-    ranks = (2 * torch.arange(count).to(values) - count + 1) / max(count * (count - 1), 1)
-    return (drawn - values).abs().mean(0) - torch.tensordot(ranks, drawn.sort(0).values, 1)
 
 
 def _ranks(drawn: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
@@ -67,7 +31,7 @@ def pit(draws: Draws, truth: Any, *, seed: int | None = 0) -> Tensor:
     It is the truth's rank among the draws, spread at random within that rank and its ties, and so exactly uniform
     for a calibrated model, also of counts, levels and censored values.
     """
-    drawn, values = _paired(draws, truth)
+    drawn, values = paired(draws, truth)
     first, width = _ranks(drawn, values)
     with seeded(seed):
         return (first + width * uniform_like(values)).masked_fill(values.isnan(), torch.nan)
@@ -80,7 +44,7 @@ def inside(draws: Draws, truth: Any, level: float) -> Tensor:
     """
     if not 0 < level < 1:
         raise ValueError(f"level is {level!r}. Pass a probability between 0 and 1.")
-    (drawn, values), ends = _paired(draws, truth), [(1 - level) / 2, (1 + level) / 2]
+    (drawn, values), ends = paired(draws, truth), [(1 - level) / 2, (1 + level) / 2]
     # At these plotting positions, a calibrated model covers `level` on average for any number of draws.
     low, high = values.new_tensor(np.quantile(drawn.cpu().numpy(), ends, axis=0, method="weibull"))
     first, width = _ranks(drawn, values)
@@ -96,7 +60,7 @@ def coverage(draws: Draws, truth: Any, level: float = 0.9) -> float:
 
 def score(draws: Draws, truth: Any, level: float = 0.9) -> pd.DataFrame:
     """By channel: the number of true values, the mean's root mean squared error, the CRPS and the coverage."""
-    drawn, values = _paired(draws, truth)
+    drawn, values = paired(draws, truth)
     table = {
         "values": (~values.isnan()).sum((0, 1)),
         "rmse": (dataclasses.replace(draws, values=drawn).mean() - values).square().nanmean((0, 1)).sqrt(),

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from ..support.notices import warn
 from .panel import Panel
 
 
@@ -58,9 +58,8 @@ class Covariate:
         unexpected = unknown & ~(absent & self.flagged)
         if unexpected.any():
             row = int(unexpected.argmax())
-            warnings.warn(
+            warn(
                 f"Covariate {self.name!r} is {column[row]} in series {panel.ids[row]!r}, which training did "
                 "not see. It is treated as unknown. To avoid that, train on data that have such series.",
-                stacklevel=2,
             )
         return np.column_stack([inputs, unknown] if self.flagged else [inputs]).astype(float)

@@ -24,6 +24,7 @@ from ..support.randomness import derive_seed
 from ..support.sizes import check_counts, check_steps
 from .chunking import series_context
 from .draws import Draws, collect
+from .gaussian import sequential_filter
 from .importance import check_finite
 from .measurements import Given, fill
 from .particles import ParticleFilter, pick, shuffled_picks
@@ -151,7 +152,7 @@ class Filter:
         batch = with_context(clpf.config, batch, self._context)
         with clpf.seeded(self._seed("update")):
             if self._now is None:
-                particles = ParticleFilter(clpf, batch, self.num_particles, uncertain=True)
+                particles = sequential_filter(clpf)(clpf, batch, self.num_particles, uncertain=True)
             else:
                 particles = copy.copy(self._now.particles)
             particles.update(batch, 0)

@@ -19,6 +19,7 @@ from ..support.randomness import resolve_seed
 from ..support.sizes import check_counts, check_values
 from .chunking import Chunk, Load, forecast_load, in_chunks, posterior_load
 from .draws import Draws, collect
+from .gaussian import sequential_filter, smoothed_paths
 from .importance import check_finite, weighted_paths
 from .measurements import Given, fill, last_state, uncertain_base
 from .particles import ParticleFilter, pick, shuffled_picks
@@ -62,6 +63,9 @@ def _posterior_paths(clpf: CLPF, chunk: Chunk, draws: int, count: int, filters: 
     batch, each = clpf.prepare(panel, context), math.ceil(draws / filters)
     if not _is_random(clpf, panel) and not last:  # the posterior is the prior
         nodes = clpf.process.nodes(clpf.prior(panel, context).sample((draws,)), batch)
+        return _Pasts(nodes, nodes.new_full(nodes.shape[1:3], draws, dtype=torch.float64))
+    if clpf.traits.gaussian:
+        nodes = check_finite(smoothed_paths(clpf, batch, draws).transpose(0, 1), panel.ids, "A path").transpose(0, 1)
         return _Pasts(nodes, nodes.new_full(nodes.shape[1:3], draws, dtype=torch.float64))
     if clpf.encoder.causal or clpf.process.dim == 0 or batch.flags.bounded:
         particles = ParticleFilter(clpf, batch, count, filters, keep_paths=True)
@@ -127,24 +131,28 @@ def _predict(
     count = count or max(_SMOOTHING_PARTICLES, _FORECAST_PARTICLES // filters, math.ceil(draws / filters))
     count = count if _is_random(clpf, panel) else 1  # else all particles are alike
     values = clpf.like.new_empty(draws, *queries.times.shape, len(names), dtype=torch.float64)
-    ess, extra = values.new_empty(queries.times.shape), beyond + queries.times.shape[1]
+    ess, extra = values.new_zeros(queries.times.shape), beyond + queries.times.shape[1]
     # A pure forecast needs only where the filter ended. Draws with parameters of their own each filter again.
     onward, varied = (queries.times.min(1) >= last).all() and not looks_back, bool(clpf.decoder.base.members)
     onward = onward and (clpf.encoder.causal or clpf.process.dim == 0) and not (latent and count == 1)
     load = (forecast_load if onward and not varied else posterior_load)(clpf, draws, count * filters, extra)
     for chunk in in_chunks(clpf, panel, steps, context, load):
         index, batch = chunk.positions, clpf.prepare(chunk.panel, chunk.context)
-        pasts = _posterior_paths(clpf, chunk, draws, count, filters, last=onward and not varied)
-        track, asked = Track.on_grid(pasts.nodes, batch), queries.times[index]
-        node = [np.searchsorted(e, t - s) for e, t, s in zip(track.elapsed, asked, batch.grid.starts, strict=True)]
-        node_index = torch.as_tensor(np.minimum(node, batch.grid.index[:, -1:]), device=ess.device)
-        ess[index] = take(pasts.ess.unsqueeze(-1), node_index)[..., 0]
-        given = Given(uncertain_base(clpf, draws), batch, pasts.imputed)
-        if onward:
-            given = Given(given.base, first=last_state(clpf, pasts.nodes, given) if varied else pasts.last)
-            track = Track.at(track.nodes[..., -1, :], track.elapsed[:, -1], track.timeline, track.static)
-        drawn = fill(clpf, track, asked, None if latent else given)
-        values[:, index] = drawn.double() if latent else clpf.units(panel).restore(drawn, _loose_at(batch, -1))
+        asked, members = queries.times[index], [clpf] if latent else clpf.pool()[:draws]
+        for k, member in enumerate(members):  # they take turns, so that any subset of the draws is a fair sample
+            share = len(range(k, draws, len(members)))
+            pasts = _posterior_paths(member, chunk, share, count, filters, last=onward and not varied)
+            track = Track.on_grid(pasts.nodes, batch)
+            node = [np.searchsorted(e, t - s) for e, t, s in zip(track.elapsed, asked, batch.grid.starts, strict=True)]
+            node_index = torch.as_tensor(np.minimum(node, batch.grid.index[:, -1:]), device=ess.device)
+            ess[index] += take(pasts.ess.unsqueeze(-1), node_index)[..., 0]
+            given = Given(uncertain_base(member, share), batch, pasts.imputed)
+            if onward:
+                given = Given(given.base, first=last_state(member, pasts.nodes, given) if varied else pasts.last)
+                track = Track.at(track.nodes[..., -1, :], track.elapsed[:, -1], track.timeline, track.static)
+            drawn = fill(member, track, asked, None if latent else given)
+            drawn = drawn.double() if latent else clpf.units(panel).restore(drawn, _loose_at(batch, -1))
+            values[k :: len(members), index] = drawn
     return collect(values, ess, queries, panel.ids, names, panel.axis, panel, () if latent else clpf.config.channels)
 
 
@@ -246,7 +254,7 @@ def predict_next(
                 drawn = _next_values(particles, batch, row, num_samples)
                 values[:, index, row] = units.restore(drawn, _loose_at(batch, row - 1) if row else None)[:, :, 0]
                 if row == 0:
-                    particles = ParticleFilter(clpf, batch, count, uncertain=True)
+                    particles = sequential_filter(clpf)(clpf, batch, count, uncertain=True)
                 elif random:
                     ess[index, row] = particles.effective_size()[0].clamp(max=num_samples)
                 particles.update(batch, row)

@@ -22,10 +22,11 @@ from .optimiser import Optimiser
 
 
 class Start(NamedTuple):
-    """Whether a run holds out training data, and the held-out series' losses at its starting weights."""
+    """Whether a run holds out training data, and the held-out series' and channels' losses at its starting weights."""
 
     holds_out: bool = False
     losses: list[float] | None = None
+    forecasts: list[float] | None = None
 
 
 def identity(clpf: CLPF, panels: list[Panel | None], contexts: list[Any], settings: dict[str, Any]) -> dict[str, Any]:

@@ -10,8 +10,8 @@ from ..blueprint.preparation import jittered
 from ..data.batching import shuffled_batches, split_uneven
 from ..data.panel import Panel
 from ..model.clpf import CLPF
+from ..prediction.holdout import Held, early_rows
 from ..support.randomness import derive_seed
-from .judge import Held, early_rows
 
 
 class Epochs:

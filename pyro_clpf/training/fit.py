@@ -72,7 +72,7 @@ def fit(
             raise ValueError(f"{name} is {value!r}. Pass a positive, finite number.")
     with architecture_of(checkpoint, clpf):
         options = clpf.config.options
-        rate = learning_rate or 0.01 * math.sqrt(32 / max(32, options.hidden_dim))
+        rate = learning_rate or clpf.traits.learning_rate * math.sqrt(32 / max(32, options.hidden_dim))
         size, count = batch_size or clpf.traits.batch[0], num_particles or clpf.traits.batch[1]
         run = Run(
             clpf,

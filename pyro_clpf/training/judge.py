@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,39 +10,13 @@ from torch import Tensor
 
 from ..blueprint.admission import series_steps
 from ..blueprint.config import CUSTOM
-from ..data.panel import Panel
 from ..model.clpf import CLPF
 from ..prediction.chunking import Load, in_chunks
+from ..prediction.holdout import Forecasts, Held, Score
 from ..prediction.importance import robust_losses, weighted_paths
 
-_PARTICLES, _FEWEST_SERIES, _MOST_SERIES = 12, 10, 128
-_STANDARD_ERRORS, _NATS = 1.5, 5.0
-
-
-class Held(NamedTuple):
-    """Series to score, with their context. If their `early` rows are trained on, only the others count."""
-
-    panel: Panel
-    context: Tensor | None
-    early: Panel | None = None
-
-    @property
-    def num_values(self) -> int:
-        return self.panel.num_values - (0 if self.early is None else self.early.num_values)
-
-
-def early_rows(panel: Panel) -> Panel:
-    """The first three quarters of each series."""
-    return panel.select_rows(np.arange(panel.lengths.max()) < np.ceil(0.75 * panel.lengths)[:, None])
-
-
-def hold_out(panel: Panel, context: Tensor | None, seed: int) -> Held:
-    """A fifth of the series, up to a limit; or, of a few series, each one's last quarter."""
-    if len(panel) < _FEWEST_SERIES:
-        return Held(panel, context, early_rows(panel))
-    count = min(len(panel) // 5, _MOST_SERIES)
-    chosen = np.sort(np.random.default_rng(seed).permutation(len(panel))[:count])
-    return Held(panel[chosen], None if context is None else context[chosen])
+_PARTICLES, _STANDARD_ERRORS, _NATS = 12, 1.5, 5.0
+_WORSE = 0.03  # how much worse a forecast may be, which is about the noise of its score
 
 
 @torch.no_grad()
@@ -84,6 +57,22 @@ def improves(start: np.ndarray, now: np.ndarray, side: int) -> bool:
     gains = start - now
     error = gains.std(ddof=1) * math.sqrt(len(gains)) if len(gains) > 1 else 0.0
     return bool(gains.sum() > side * max(_NATS, _STANDARD_ERRORS * error * (side > 0)))
+
+
+def forecast_losses(clpf: CLPF, forecasts: Forecasts) -> list[float]:
+    """Each channel's CRPS, which is infinite if the draws are."""
+    try:
+        return forecasts.score(clpf).totals.sum(0).tolist()
+    except FloatingPointError:
+        return [math.inf] * len(clpf.channels)
+
+
+def forecasts_hold(start: list[float], now: list[float]) -> bool:
+    """Whether the `forecast_losses` are no worse than at the start."""
+    if not np.isfinite([start, now]).all():
+        return not np.isfinite(start).all()
+    first, second = (Score(np.array([own]), np.array(own)) for own in (start, now))
+    return second.gain_over(first)[0] > -_WORSE
 
 
 def stalled(clpf: CLPF, scores: list[tuple[int, float]], values: int, patience: int) -> bool:

@@ -20,13 +20,14 @@ from ..blueprint.admission import series_steps
 from ..data.panel import Panel
 from ..model.clpf import CLPF
 from ..prediction.chunking import series_context
+from ..prediction.holdout import Forecasts, Held, hold_out
 from ..prediction.importance import SeriesNoise, robust_losses
 from ..support.randomness import GLOBAL_STATE, derive_seed, resolve_seed
 from . import checkpoint as checkpoints
 from .checkpoint import Start
 from .epochs import Epochs
 from .history import History
-from .judge import Held, burden, hold_out, improves, losses, stalled
+from .judge import burden, forecast_losses, forecasts_hold, improves, losses, stalled
 from .objective import IWAE
 from .optimiser import Optimiser
 from .processes import Processes
@@ -221,11 +222,25 @@ class Run:
         start = self.start.losses
         # Where the burden is on the start, its score is no bar.
         lower = score <= kept or (history.best_step == 0 and burden(self.clpf) < 0)
-        if lower and (start is None or (math.isfinite(score) and improves(np.array(start), now, burden(self.clpf)))):
+        better = lower and (
+            start is None or (math.isfinite(score) and improves(np.array(start), now, burden(self.clpf)))
+        )
+        if better and (start is None or burden(self.clpf) < 1 or self._forecasts_hold(self.held)):
             history.best_step = history.steps
             optimiser.best.copy_(optimiser.average)
         history.validation.append((history.steps, score))
         optimiser.install(optimiser.weights)
+
+    def _forecasts_hold(self, held: Held) -> bool:
+        """Whether the averaged weights forecast the held data as well as those that were kept at first."""
+        forecasts, optimiser = Forecasts(held), self.optimiser
+        if not forecasts.count:
+            return True
+        now = forecast_losses(self.clpf, forecasts)
+        if self.start.forecasts is None:  # no weights have replaced the first yet
+            optimiser.install(optimiser.best)
+            self.start = self.start._replace(forecasts=forecast_losses(self.clpf, forecasts))
+        return self.processes.follow(forecasts_hold(self.start.forecasts or now, now))
 
     def save(self) -> None:
         self.written = time.monotonic()

@@ -1,0 +1,30 @@
+"""The time that a long call may take, and its progress bar."""
+
+from __future__ import annotations
+
+import math
+import time
+
+from tqdm import tqdm
+
+_PATIENCE = 3.0  # seconds before the bar shows
+
+
+class Budget:
+    """`max_seconds` from now on. Without any, nothing that is computed depends on the clock."""
+
+    def __init__(self, max_seconds: float | None, progress: bool) -> None:
+        if max_seconds is not None and not 0 < max_seconds < math.inf:
+            raise ValueError(f"max_seconds is {max_seconds!r}. Pass a positive, finite number.")
+        self.end = time.monotonic() + (max_seconds or math.inf)
+        self.bar = tqdm(disable=not progress, delay=_PATIENCE, leave=False, bar_format="{desc}{n} steps, {elapsed}")
+
+    def left(self) -> float:
+        """The seconds left, which may be infinite."""
+        return max(self.end - time.monotonic(), 0.0)
+
+    def tick(self, doing: str | None = None) -> None:
+        """Count a step of work, and perhaps name what comes next."""
+        if doing:
+            self.bar.set_description(doing, refresh=False)
+        self.bar.update()
