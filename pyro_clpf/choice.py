@@ -1,90 +1,148 @@
-"""Chooses a family for the data, and starts a model of it."""
+"""Fits the families that could suit the data, and keeps the one whose forecasts of held-out data are best."""
 
 from __future__ import annotations
 
-from contextlib import nullcontext, suppress
+import math
+import time
+from contextlib import closing, nullcontext
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import torch
 
 from .blueprint.admission import check_cells
-from .blueprint.config import CUSTOM
+from .blueprint.config import Config
 from .data.panel import Panel
 from .families import FAMILIES, named_by
-from .families.anchors.start import channels_drive_each_other
 from .model.clpf import CLPF
-from .start.family import Family, Start, Unsuited
+from .model.registration import muted
+from .prediction.holdout import Forecasts, Score, hold_out
+from .start.family import Family, Referee, Start, Unsuited
 from .start.findings import Findings
-from .start.sample import sample_readings, wild_channels
+from .support.budget import Budget
+from .support.notices import silenced
+from .support.randomness import resolve_seed, seeded
 
-_MANY_SERIES, _MANY_VALUES, _MOST_MISSING, _CYCLE_CHANNELS = 500, 30_000, 0.05, 4
-_EQUATION_GAIN, _EQUATION_VALUES = 0.5, 1000
+# A later family must lower the CRPS by a clear share, by more than chance gives the best of a few starts on so few
+# values, and by some standard errors. One whose networks are still to be trained will gain about `_UNTRAINED`.
+_CLEAR, _BY_CHANCE, _STANDARD_ERRORS, _UNTRAINED = 0.02, 1.5, 2.0, 0.15
 
 
-def choose(kind: type[CLPF], panel: Panel, seed: int | None, options: dict[str, Any]) -> CLPF:
-    """`CLPF.from_data`."""
-    modules = {name: options[name] for name in ("drift", "flow") if callable(options.get(name))}
+def choose(kind: type[CLPF], panel: Panel, seed: int | None, budget: Budget, options: dict[str, Any]) -> CLPF:
+    """`CLPF.from_data`. Without a seed, the start depends on the data alone, so that processes agree on it."""
     # Setting the device slows every call of torch.
     host = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
-    with torch.inference_mode(False), torch.autocast("cpu", enabled=False), host:
-        start = _best_start(Findings(panel, {**options, **dict.fromkeys(modules, CUSTOM)}))
-    clpf = kind.build(start.config, seed, **modules)
-    with clpf.seeded(seed):
-        clpf.check(panel)
-        start.install(clpf.parts)
+    with closing(budget.bar), torch.inference_mode(False), torch.autocast("cpu", enabled=False):
+        with host, seeded(seed or 0), muted():
+            contest = _Contest(kind, Findings(panel, options, budget))
+            start = contest.winner()
+        clpf = contest.built(start, seed)
+    clpf.check(panel)
     clpf.open_options = tuple(name for name in vars(start.config.options) if options.get(name) is None)
+    clpf.candidates = pd.DataFrame.from_dict(contest.rows, orient="index").rename_axis("family")
     return clpf
 
 
-def _start(family: Family, found: Findings) -> Start:
-    config = family.configure(found)
-    check_cells(config, found.panel, config.options.flow in ("anode", "residual"), family.no_intervals)
-    return family.start(config, found)
+class _Contest:
+    """The simplest family that could suit holds the place, until a later one is clearly better."""
 
+    def __init__(self, kind: type[CLPF], found: Findings) -> None:
+        self.kind, self.found = kind, found
+        self.rows: dict[str, dict[str, Any]] = {}
+        self._scores: list[tuple[Start, Score]] = []
 
-def _best_start(found: Findings) -> Start:
-    if family := named_by(found.plain.options):
-        return _start(family, found)
-    panel, config = found.panel, found.plain
-    if found.leaves_open() and found.wide and found.continuous and np.isnan(panel.flat_values).mean() <= _MOST_MISSING:
-        if len(panel.channels) >= _CYCLE_CHANNELS and not config.timing.periods and "cycle" not in found.given:
-            with suppress(Unsuited):
-                return _start(FAMILIES["cycle"], found)
-        if channels_drive_each_other(config, panel):
-            return _start(FAMILIES["anchors"], found)
-    if _leaves_room_for_a_trend(found) and _wants_a_trend(found):
-        return _start(FAMILIES["trend"], found)
-    start = _start(FAMILIES["reverting"], found)
-    # An equation can grow without bound and has Gaussian tails, so every channel must clearly obey its own.
-    unconditioned = config.setting_dim == config.timing.num_features and not config.timing.periods
-    if start.config.options.base != "ou" and found.leaves_open() and unconditioned:
-        readings = sample_readings(start.config, panel)[1]
-        counts = readings.observed.sum((0, 1))
-        if readings.codes is None and not any(wild_channels(start.config, panel)) and counts.min() >= _EQUATION_VALUES:
-            rival = _start(FAMILIES["equation"], found)
-            assert rival.evidence is not None and start.evidence is not None
-            return rival if (rival.evidence - start.evidence > _EQUATION_GAIN * counts).all() else start
-    return start
+    def built(self, start: Start, seed: int | None) -> CLPF:
+        clpf = self.kind.build(start.config, seed, **self.found.modules)
+        with clpf.seeded(seed):
+            for member, install in zip(clpf.pool(), (start.install, *start.rivals), strict=True):
+                install(member.parts)
+        return clpf
 
+    def _note(self, family: Family, note: str, seconds: float = 0.0, **figures: float) -> None:
+        row = self.rows.setdefault(family.name, {"crps": math.nan, "standard_error": math.nan, "seconds": 0.0})
+        row.update(figures, seconds=row["seconds"] + seconds, note=note)
 
-def _leaves_room_for_a_trend(found: Findings) -> bool:
-    """Whether nothing asks for the reverting base, or for a latent state that matters from the start."""
-    options = found.plain.options
-    default = (options.flow, options.base) == ("channelwise", "ou") and options.measurement_noise and options.warm_start
-    latent = options.context_dim or options.drift == CUSTOM
-    return default and not (latent or {"trend", "level", "stationary"} & found.given.keys())
+    def _entrants(self) -> list[Family]:
+        if named := named_by(self.found.plain.options):
+            return [named]
+        entrants: list[Family] = []
+        for family in FAMILIES.values():
+            reason = family.objection(self.found)
+            if not reason and entrants and not family.challenges:
+                reason = f"{entrants[0].name} could suit"
+            self._note(family, f"left out: {reason}")
+            entrants += [] if reason else [family]
+        return entrants
 
+    def _configured(self, family: Family) -> Config:
+        config = family.configure(self.found)
+        with silenced():  # the model that is kept warns
+            check_cells(config, self.found.panel, config.options.flow in ("anode", "residual"), family.no_intervals)
+        return config
 
-def _wants_a_trend(found: Findings) -> bool:
-    """With many data the networks learn a shared curve themselves. They cannot make it go on."""
-    panel = found.panel
-    large = panel.num_values > _MANY_VALUES and (len(panel) >= _MANY_SERIES or found.wide)
-    return not (large and found.continuous) or (found.plain.timing.ages and _most_series_grow(panel))
+    def winner(self) -> Start:
+        """The best family's start from all the data."""
+        entrants, found = self._entrants(), self.found
+        best, start, note = entrants[0], None, "chosen: no other was tried"
+        if len(entrants) > 1 or (best.searches and not found.modules):
+            held = hold_out(found.panel, None, resolve_seed(None))
+            self.forecasts, self._held_values = Forecasts(held), held.num_values
+            if self.forecasts.count and not found.plain.options.context_dim:
+                best, start = self._compete(entrants, found.on(held.rest_of(found.panel)))
+                note = "chosen"
+            for family in entrants[1:] if start is None else ():
+                self._note(family, "left out: there is nothing to forecast")
+        began = time.monotonic()
+        found.budget.tick(f"Fitting {best.name}")
+        start = start.finish() if start and start.finish else best.start(self._configured(best), found)
+        self._note(best, note, time.monotonic() - began)
+        return start
 
+    def _score(self, start: Start) -> Score:
+        if (known := next((score for own, score in self._scores if own is start), None)) is None:
+            known = self.forecasts.score(self.built(start, 0))
+            self._scores.append((start, known))
+        return known
 
-def _most_series_grow(panel: Panel) -> bool:
-    """Whether, over all channels, three series in four move the same way from their first value to their last."""
-    series = pd.DataFrame(panel.flat_values).groupby(np.repeat(np.arange(len(panel)), panel.lengths))
-    return bool(np.sign(series.last() - series.first()).mean().abs().mean() > 0.5)
+    def _loss(self, start: Start) -> float:
+        return -self._score(start).gain_over(self._scores[0][1])[0]
+
+    def _compete(self, entrants: list[Family], train: Findings) -> tuple[Family, Start | None]:
+        best, kept = entrants[0], None
+        for family in entrants:
+            began, figures = time.monotonic(), {}
+            if kept and not self.found.budget.left():
+                self._note(family, "left out: max_seconds had passed")
+                continue
+            self.found.budget.tick(f"Trying {family.name}")
+            try:
+                referee = Referee(
+                    train, self._loss, self._loss(kept) - self._margin(family, best) if kept else math.inf
+                )
+                with silenced():
+                    start = family.compete(self._configured(family), self.found, referee)
+                score = self._score(start)
+            except (Unsuited, FloatingPointError) as error:
+                if len(entrants) == 1:
+                    raise
+                self._note(family, f"dropped out: {error}", time.monotonic() - began)
+                continue
+            first = self._scores[0][1] if len(entrants) > 1 else score
+            gain, error_of_gain = score.gain_over(first)
+            figures = {"crps": math.exp(-gain), "standard_error": error_of_gain}
+            if kept is None or self._beats(family, score, best, self._score(kept)):
+                if kept:
+                    self._note(best, f"{family.name} was better")
+                best, kept = family, start
+            self._note(family, f"not clearly better than {best.name}", time.monotonic() - began, **figures)
+        return best, kept
+
+    def _margin(self, family: Family, holder: Family) -> float:
+        untrained = family.complete and not holder.complete
+        return max(_UNTRAINED if untrained else _CLEAR, _BY_CHANCE / math.sqrt(self._held_values))
+
+    def _beats(self, family: Family, score: Score, holder: Family, held: Score) -> bool:
+        gain, error = score.gain_over(held)
+        if family.complete and not holder.complete and score.near_gain_over(held) < 0:
+            return False  # training is at its best one row ahead
+        return gain > max(self._margin(family, holder), _STANDARD_ERRORS * error)

@@ -10,6 +10,7 @@ import uuid
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import safetensors
 import safetensors.torch
 import torch
@@ -18,7 +19,7 @@ from torch import Tensor
 from .blueprint.config import CUSTOM, Config
 from .model.clpf import CLPF
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 """An older version lacks some fields of the configuration, whose defaults give its models."""
 _KEY = "pyro_clpf"
 
@@ -81,6 +82,7 @@ def save(clpf: CLPF, path: str | os.PathLike) -> None:
     description = {
         "config": dataclasses.asdict(clpf.config),
         "name": clpf._registration.prefix or clpf._registration.wished,
+        "candidates": json.loads(clpf.candidates.to_json(orient="index", double_precision=15)),
     }
     write_file(path, "model", description, clpf.state_dict())
 
@@ -105,6 +107,9 @@ def load(path: str | os.PathLike, *, drift: Any = None, flow: Any = None) -> CLP
     with torch.device("cpu"):
         clpf = CLPF.build(config, 0, drift=drift, flow=flow).to(tensors["decoder.base.mean"].dtype)
     clpf._registration.wished = description.get("name")
+    if candidates := description.get("candidates"):
+        frame = pd.DataFrame.from_dict(candidates, orient="index").rename_axis("family")
+        clpf.candidates = frame.astype({"crps": float, "standard_error": float})
     try:
         clpf.load_state_dict(tensors)
     except RuntimeError as error:
@@ -118,7 +123,7 @@ def _check_sizes(config: Config, tensors: dict[str, Tensor]) -> None:
     if config.structure is not None and sum(config.structure.harmonics) > tensors["decoder.base.pattern"].numel():
         raise ValueError("it claims more harmonics than it has coefficients")
     blocks = options.flow_layers if options.flow in ("anode", "residual") else 1
-    if blocks * len(options.flow_hidden) > len(tensors):
+    if max(blocks * len(options.flow_hidden), len(config.rivals)) > len(tensors):
         raise ValueError("it claims more layers than it has weights")
     # Built-in stand-ins replace the user's modules, whose weights the user supplies.
     stand_ins: dict[str, Any] = {"drift": "none"} if options.drift == CUSTOM else {}

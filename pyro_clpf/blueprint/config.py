@@ -11,6 +11,7 @@ from ..data.kinds import Link
 from ..data.scaling import ChannelScale
 from ..latent.grid import Timing
 from ..latent.schedule import Filters, make_filters
+from ..observation.bases.process import KERNELS
 from ..observation.bases.trend_layout import Structure
 from ..support.sizes import check_counts
 
@@ -21,7 +22,7 @@ _CHOICES = {
     "flow": ("channelwise", "anode", "residual", "independent", CUSTOM),
     "base": ("ou", "wiener", "matern32", "matern52", "matern72", "autoregressive"),
     "posterior": ("piecewise", "global"),
-    "posterior_drift": ("correction", "separate", "bridge"),
+    "posterior_drift": ("correction", "separate", "bridge", "lookahead"),
     "diffusion": ("additive", "neural", "none"),
     "drift": ("neural", "none", CUSTOM),
 }
@@ -36,7 +37,7 @@ class Options:
     """The architecture. `CLPF.from_data` takes each field as a keyword, and chooses the rest from the data.
 
     Attributes:
-        family: One of the [families](defaults.md). Default: chosen. It is empty in files from before version 4.
+        family: One of the [families](families.md). Default: chosen. It is empty in files from before version 4.
         latent_dim: The size of the latent state. The default grows with the channels.
         hidden_dim: The width of the prior drift, and of the default flow's network.
         encoder_dim: The size of the GRU.
@@ -69,6 +70,7 @@ class Options:
         posterior: `"piecewise"` or `"global"`.
         posterior_drift: `"separate"` for the paper's own network, or `"correction"` to the prior drift, which
             is the default with the user's drift. `"bridge"` can also narrow each step; `anchored` needs it.
+            `"lookahead"` steers each step by all later rows, which sharp dynamics need.
         drift: `"neural"`, `"none"`, or the user's module.
         diffusion: `"additive"`, `"neural"`, or `"none"` for a latent ODE. Default: neural if `anchored`.
         midpoint: Whether the prior takes its drift at the middle of each step, which suits fast, nearly
@@ -125,6 +127,13 @@ class Options:
             raise ValueError("latent_dim=0 leaves nothing to move. Pass drift='none' and diffusion='none'.")
         if isinstance(self.level, str) and self.level != "drifting":
             raise ValueError(f"level is {self.level!r}. Choose among False, True and 'drifting'.")
+        if self.posterior_drift == "lookahead":
+            plain = self.base in KERNELS and not (self.trend or self.cycle or self.factors)
+            if not (plain and self.posterior == "piecewise" and self.diffusion == "additive"):
+                raise ValueError(
+                    "The guide that looks ahead needs an additive diffusion and a reverting base. Leave diffusion, "
+                    "posterior, base, trend, cycle and factors out, or choose another posterior_drift."
+                )
         if self.posterior_drift == "bridge" and (self.posterior != "piecewise" or self.diffusion == "none"):
             raise ValueError(
                 "The bridge, which anchored also uses, needs posterior='piecewise' and a diffusion. "
@@ -134,7 +143,7 @@ class Options:
 
 @dataclass(frozen=True)
 class Config:
-    """A model without its weights."""
+    """A model without its weights. `rivals` are further starts on the same scales, whose forecasts `predict` pools."""
 
     options: Options
     timing: Timing
@@ -143,6 +152,7 @@ class Config:
     covariates: tuple[Covariate, ...]
     inputs: tuple[Input, ...] = ()
     structure: Structure | None = None
+    rivals: tuple[Config, ...] = ()
 
     @property
     def static_dim(self) -> int:
@@ -175,4 +185,5 @@ class Config:
             tuple(build(Covariate, covariate) for covariate in stored["covariates"]),
             tuple(build(Input, own) for own in stored.get("inputs", ())),
             stored.get("structure") and build(Structure, stored["structure"]),
+            tuple(map(cls.from_dict, stored.get("rivals", ()))),
         )

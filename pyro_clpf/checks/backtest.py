@@ -87,7 +87,7 @@ def backtest(
         _by_series(panel, folds, seed) if by == "series" else _by_time(panel, folds)
     ):
         own = derive_seed(seed, "fold", number)
-        clpf = CLPF.from_data(train, seed=own, **copy.deepcopy(options))
+        clpf = CLPF.from_data(train, seed=own, progress=False, **copy.deepcopy(options))
         fit(clpf, train, seed=own, **{"progress": False, **training})
         if given is None:
             draws = predict_next(clpf, truth, seed=own)

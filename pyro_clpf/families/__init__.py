@@ -6,13 +6,15 @@ from ..blueprint.config import Options
 from ..start.family import Family
 from .anchors import Anchors
 from .cycle import Cycle
+from .dynamics import Dynamics
 from .equation import Equation
 from .factors import Factors
 from .reverting import Reverting
 from .trend import Trend
 
+# The simpler ones come first.
 FAMILIES: dict[str, Family] = {
-    family.name: family for family in (Trend(), Reverting(), Cycle(), Equation(), Anchors(), Factors())
+    family.name: family for family in (Trend(), Reverting(), Factors(), Equation(), Cycle(), Anchors(), Dynamics())
 }
 
 

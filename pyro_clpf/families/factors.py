@@ -32,6 +32,9 @@ class Factors(Reverting):
         if config.options.base != "ou" or not config.options.measurement_noise:
             raise ValueError("factors need base='ou' with measurement_noise. Pass those, or factors=0.")
 
+    def objection(self, found: Findings) -> str | None:
+        return "its loadings come from training, so its start cannot show their worth"
+
     def detects_kinds(self, options: Options) -> bool:
         return False
 

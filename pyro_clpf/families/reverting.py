@@ -24,6 +24,7 @@ class Reverting(Family):
     """It starts at a warped Gaussian process for each channel, with the level and the smoothness that fit best."""
 
     name = "reverting"
+    challenges = False  # until its networks are trained, its forecasts are those of a poorer trend
 
     def start(self, config: Config, found: Findings) -> Start:
         config, panel, given = with_marginal_powers(config, found.panel), found.panel, found.given
@@ -51,7 +52,7 @@ class Reverting(Family):
             options, best = rival
         config = dataclasses.replace(config, options=options)
         config = with_encoder_scales(config, gaps, readings, best.skew, best.log_curvature, rescales=True)
-        return Start(config, partial(start_at, config, best.base), best.fit)
+        return Start(config, partial(start_at, config, best.base))
 
     def smoother_bases(self, options: Options) -> tuple[str, ...]:
         """Those to try after the OU process, in turn."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import weakref
 from collections.abc import Iterator
@@ -20,10 +21,13 @@ from ..blueprint.config import CUSTOM, Config
 from ..data.panel import Panel
 from ..families import family_of
 from ..latent.batch import Batch, take
-from ..latent.distributions import PosteriorPath, PriorPath
+from ..latent.distributions import PathDistribution, PosteriorPath, PriorPath
+from ..latent.lookahead import LookaheadEncoder, SteeredPath
 from ..observation.distribution import ObservedSeries
+from ..observation.filters.latent import LatentFilter
 from ..observation.units import Units
 from ..start.family import Family, Parts
+from ..support.budget import Budget
 from ..support.randomness import OwnInitialisation, globally_seeded, seeded
 from .presets import preset_options
 from .registration import Registration, muted, series_plate
@@ -48,6 +52,10 @@ class CLPF(nn.Module):
         torch.Size([8])
     """
 
+    candidates: pd.DataFrame
+    """For each family that `from_data` considered: its held-out CRPS over the simplest one's, that ratio's standard
+    error, its seconds, and what became of it."""
+
     open_options: tuple[str, ...] = ()
     """The options that the user left to `from_data`. A checkpoint's choices for them take precedence."""
 
@@ -56,6 +64,13 @@ class CLPF(nn.Module):
         self.config = config
         self.traits.check(config)
         self.process, self.encoder, self.decoder = self.traits.build(config, drift, flow)
+        self.rivals = nn.ModuleList()
+        for own in config.rivals:
+            self.rivals.append(
+                nn.ModuleDict({"process": self.traits.process(own, None), "decoder": self.traits.decoder(own, None)})
+            )
+        self.rivals.requires_grad_(False)
+        self.candidates = pd.DataFrame(columns=["crps", "standard_error", "seconds", "note"]).rename_axis("family")
         self._registration = Registration()
 
     @classmethod
@@ -66,12 +81,23 @@ class CLPF(nn.Module):
             return cls(config, **modules)
 
     @classmethod
-    def from_data(cls, panel: Panel, *, seed: int | None = None, **options: Any) -> CLPF:
-        """A model whose units, scales and starting point come from the data.
+    def from_data(
+        cls,
+        panel: Panel,
+        *,
+        seed: int | None = None,
+        progress: bool = True,
+        max_seconds: float | None = None,
+        **options: Any,
+    ) -> CLPF:
+        """Fit the [families](families.md) that could suit the data, and keep the best forecaster.
 
         Args:
             panel: The training data.
             seed: Makes the initial weights repeat.
+            progress: Whether to show a bar once the call has run for a few seconds.
+            max_seconds: A budget for the whole choice. The simplest family is fitted whatever it is. With a budget,
+                a call does not repeat exactly.
             **options: The fields of [`Options`][pyro_clpf.blueprint.config.Options], and four in the data's time
                 unit or type. `max_step`: the largest solver step (default: 1.2 typical gaps). `max_gap`:
                 the latent state crosses a longer gap as if it were this long (32 typical gaps). `periods`:
@@ -84,7 +110,7 @@ class CLPF(nn.Module):
         admission.require_panel(panel)
         from ..choice import choose  # the door to the layer above, since the choice needs forecasts
 
-        return choose(cls, panel, seed, options)
+        return choose(cls, panel, seed, Budget(max_seconds, progress), options)
 
     @classmethod
     def from_preset(cls, name: str, panel: Panel, *, size: str = "synthetic", **options: Any) -> CLPF:
@@ -133,11 +159,16 @@ class CLPF(nn.Module):
         self._registration.register("process", self.process)
         return PriorPath(self.process, self.prepare(panel, context))
 
-    def posterior(self, panel: Panel, context: Tensor | None = None) -> PosteriorPath:
+    def posterior(self, panel: Panel, context: Tensor | None = None) -> PathDistribution:
         """The encoder's proposal for the path, with the shapes of `prior`."""
         self._registration.register("process", self.process)
         self._registration.register("encoder", self.encoder)
-        return PosteriorPath(self.process, self.encoder, self.prepare(panel, context))
+        batch = self.prepare(panel, context)
+        if isinstance(self.encoder, LookaheadEncoder):
+            return SteeredPath(
+                self.process, self.encoder, batch, LatentFilter(self.process, self.decoder).messages(batch)
+            )
+        return PosteriorPath(self.process, self.encoder, batch)
 
     def likelihood(self, path: Tensor, panel: Panel, context: Tensor | None = None) -> ObservedSeries:
         """The values given a path: batch shape `[..., B]`, event `[N, D]`, in the user's units."""
@@ -161,7 +192,7 @@ class CLPF(nn.Module):
 
     @property
     def family(self) -> str:
-        """The name of the model's [family](defaults.md)."""
+        """The name of the model's [family](families.md)."""
         return self.traits.name
 
     @property
@@ -173,6 +204,14 @@ class CLPF(nn.Module):
     def parts(self) -> Parts:
         """The latent process, the encoder and the decoder."""
         return Parts(self.process, self.encoder, self.decoder)
+
+    def pool(self) -> list[CLPF]:
+        """The model, and a view of it with each further start in place of its process and decoder."""
+        members = [self]
+        for rival in self.rivals:
+            members.append(copy.copy(self))
+            members[-1]._modules = {**self._modules, **rival._modules}
+        return members
 
     @property
     def channels(self) -> list[str]:

@@ -83,3 +83,28 @@ def with_marginal_powers(config: Config, panel: Panel) -> Config:
             channel = relinked(channel, trials[int(np.argmax(fits))], column)
         channels.append(channel)
     return dataclasses.replace(config, channels=tuple(channels))
+
+
+def misses(panel: Panel, column: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How far each `kept` value lies from the line between its kept neighbours, in units of its noise; and its row."""
+    rows = np.flatnonzero(kept)
+    series, times, values = np.repeat(np.arange(len(panel)), panel.lengths)[rows], panel.flat_times[rows], column[rows]
+    middle = 1 + np.flatnonzero(series[:-2] == series[2:])
+    share = (times[middle] - times[middle - 1]) / (times[middle + 1] - times[middle - 1])
+    miss = values[middle] - (1 - share) * values[middle - 1] - share * values[middle + 1]
+    return miss / np.sqrt(1 + share**2 + (1 - share) ** 2), rows[middle]
+
+
+def with_steady_noise(config: Config, panel: Panel) -> Config:
+    """The configuration with the power under which each positive or count channel is equally rough at every level."""
+    channels = []
+    for channel, column in zip(config.channels, panel.flat_values.T, strict=True):
+        kept, fits = ordinary(channel.link, column), {}
+        for power in POWERS if channel.link.kind in ("positive", "count") else ():
+            link = dataclasses.replace(channel.link, power=power)
+            images, slope = (own.numpy() for own in links.extended(link, torch.from_numpy(column.copy())))
+            miss, rows = misses(panel, images, kept)
+            if miss.any():
+                fits[link] = slope[rows].mean() - np.log(np.abs(miss).mean())
+        channels.append(relinked(channel, max(fits, key=fits.__getitem__), column) if fits else channel)
+    return dataclasses.replace(config, channels=tuple(channels))

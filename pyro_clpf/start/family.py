@@ -13,6 +13,7 @@ from ..blueprint.config import CUSTOM, Config, Options
 from ..blueprint.preparation import ROW_FEATURES
 from ..latent.bridge import BridgeEncoder
 from ..latent.encoders import Encoder, GlobalEncoder, InitialEncoder, NoEncoder, PiecewiseEncoder
+from ..latent.lookahead import LookaheadEncoder
 from ..latent.networks import MLP
 from ..latent.sde import Diffusion, LatentProcess, NeuralDrift, NoDrift, default_diffusion
 from ..latent.user_drift import UserDrift
@@ -40,12 +41,28 @@ class Start(NamedTuple):
     Attributes:
         config: The model's configuration.
         install: Sets new parts of that configuration to the fit.
-        evidence: Each channel's log-likelihood on a sample of the data, if it is known.
+        rivals: The same for each of the configuration's rivals.
+        finish: After a fit to part of the data: goes on with all of them. Without it, the family starts afresh.
     """
 
     config: Config
     install: Callable[[Parts], None]
-    evidence: Tensor | None = None
+    rivals: tuple[Callable[[Parts], None], ...] = ()
+    finish: Callable[[], Start] | None = None
+
+
+class Referee(NamedTuple):
+    """Compares forecasts of held-out data.
+
+    Attributes:
+        train: The data that are left to fit.
+        loss: The logarithm of a start's CRPS, up to a constant.
+        bar: The loss that would clearly beat the best family so far, or infinity.
+    """
+
+    train: Findings
+    loss: Callable[[Start], float]
+    bar: float
 
 
 class Unsuited(ValueError):
@@ -59,13 +76,21 @@ class Family:
         name: As `from_data(family=...)` takes it.
         complete: Whether its start is a whole model already, which training only refines.
         no_intervals: Why it takes no censored values, error bars or discrete kinds, or None if it does.
+        gaussian: Whether predictions follow the latent state by Gaussian beliefs, rather than by particles.
+        challenges: Whether it is tried beside a simpler family, or only where none could suit.
+        searches: Whether it needs held-out data to settle its own structure.
         batch: The series and the particles in a step of `fit`.
+        learning_rate: The peak rate of `fit`, for networks of width 32.
     """
 
     name: str
     complete = False
     no_intervals: str | None = None
+    gaussian = False
+    challenges = True
+    searches = False
     batch = (64, 3)
+    learning_rate = 0.01
 
     def is_named_by(self, options: Options) -> bool:
         """Whether an option of its own, such as `trend=True`, asks for it."""
@@ -82,6 +107,10 @@ class Family:
         """Only the default flow with a fitted start can use a kind that nobody declared."""
         return options.warm_start and options.flow == "channelwise"
 
+    def objection(self, found: Findings) -> str | None:
+        """Why it is not worth trying unasked, from a cheap look at the data; or None."""
+        return None
+
     def configure(self, found: Findings) -> Config:
         """The configuration before any fit."""
         options = found.options(**self.implied(found), family=self.name)
@@ -92,6 +121,10 @@ class Family:
     def start(self, config: Config, found: Findings) -> Start:
         """Fit what training then begins from. It may raise `Unsuited`."""
         raise NotImplementedError
+
+    def compete(self, config: Config, found: Findings, referee: Referee) -> Start:
+        """Its best start from the referee's training data."""
+        return self.start(config, referee.train)
 
     def build(self, config: Config, drift: Any, flow: Any) -> Parts:
         """New parts, with the user's modules if there are any."""
@@ -119,6 +152,8 @@ class Family:
             return NoEncoder()
         if options.diffusion == "none":
             return InitialEncoder(*sizes, options.encoder_dim)
+        if options.posterior_drift == "lookahead":
+            return LookaheadEncoder(*sizes, options.encoder_dim)
         if options.posterior_drift == "bridge":
             return BridgeEncoder(*sizes, options.posterior_dim, options.encoder_dim, 0)
         kind = PiecewiseEncoder if options.posterior == "piecewise" else GlobalEncoder

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..blueprint.admission import series_steps
 from ..blueprint.config import CUSTOM, SIZES, TIME_OPTIONS, UNSETTLED, Config, Options
@@ -17,9 +19,11 @@ from ..data.names import as_list
 from ..data.panel import Panel
 from ..data.scaling import ChannelScale, typical_gap
 from ..latent.grid import Timing
-from .channels import with_kinds
+from ..support.budget import Budget
+from .channels import misses, with_kinds
 
 _SWITCHES = ("anchored", "trend", "cycle")
+_MOST_MISSING = 0.05
 
 
 class Findings:
@@ -28,11 +32,16 @@ class Findings:
     Attributes:
         panel: The training data.
         given: The options that the user set.
+        modules: The user's drift and flow, if any.
+        budget: The time that all fits together may take.
         plain: The configuration in which every channel is real, with the options that no family has changed.
         steps: Each series' number of solver steps.
     """
 
-    def __init__(self, panel: Panel, options: dict[str, Any]) -> None:
+    def __init__(self, panel: Panel, options: dict[str, Any], budget: Budget | None = None) -> None:
+        self.budget = budget or Budget(None, progress=False)
+        self.modules = {name: options[name] for name in ("drift", "flow") if callable(options.get(name))}
+        options = {**options, **dict.fromkeys(self.modules, CUSTOM)}
         known = [field.name for field in dataclasses.fields(Options)] + [*TIME_OPTIONS, "kinds"]
         if unknown := set(options) - set(known):
             raise TypeError(f"Unknown option {sorted(unknown)[0]!r}. Choose among {known}.")
@@ -69,6 +78,32 @@ class Findings:
         """Whether the panel holds nothing but exact values of continuous kinds."""
         links = (channel.link for channel in self.detected.channels)
         return not self.panel.marks and not any(link.discrete or any(link.masses) for link in links)
+
+    @cached_property
+    def growing(self) -> bool:
+        """Whether, over all channels, three series in four move the same way from their first value to their last."""
+        series = pd.DataFrame(self.panel.flat_values).groupby(np.repeat(np.arange(len(self.panel)), self.panel.lengths))
+        return bool(np.sign(series.last() - series.first()).mean().abs().mean() > 0.5)
+
+    @cached_property
+    def roughness(self) -> np.ndarray:
+        """By channel, how far a typical value lies from the line between its neighbours, in standard deviations."""
+        each = [np.abs(misses(self.panel, own, ~np.isnan(own))[0]) for own in self.panel.flat_values.T]
+        return np.array(
+            [np.median(own) / c.scale if len(own) else np.inf for own, c in zip(each, self.plain.channels, strict=True)]
+        )
+
+    def lacks_whole_rows(self) -> str | None:
+        """Why this is no large panel of whole, continuous rows with its structure left open; or None."""
+        if not (self.wide and self.continuous and np.isnan(self.panel.flat_values).mean() <= _MOST_MISSING):
+            return "it is for large panels of whole, continuous rows"
+        return None if self.leaves_open() else "an option sets the structure"
+
+    def on(self, part: Panel) -> Findings:
+        """The same findings, with only a part of the panel to fit."""
+        other = copy.copy(self)
+        other.panel = part
+        return other
 
     def leaves_open(self, *besides: str) -> bool:
         """Whether the user has set no option that bears on the model's structure, `besides` these."""

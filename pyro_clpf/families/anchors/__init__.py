@@ -22,7 +22,7 @@ from ...start.family import Family, Start, encoder_sizes
 from ...start.findings import Findings
 from ...start.sample import sample_readings, with_encoder_scales
 from ..factors import Factors
-from .start import anchor
+from .start import anchor, channels_drive_each_other
 
 
 class Anchors(Family):
@@ -62,6 +62,11 @@ class Anchors(Family):
 
     def detects_kinds(self, options: Options) -> bool:
         return False
+
+    def objection(self, found: Findings) -> str | None:
+        if reason := found.lacks_whole_rows():
+            return reason
+        return None if channels_drive_each_other(found.plain, found.panel) else "the channels do not drive each other"
 
     def start(self, config: Config, found: Findings) -> Start:
         config = with_marginal_powers(config, found.panel)

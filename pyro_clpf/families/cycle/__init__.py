@@ -20,7 +20,7 @@ from ...start.own_dynamics import OwnDynamics
 from ...start.sample import sample_readings, with_encoder_scales
 from .waves import fit_cycle
 
-_ROWS = 1000
+_ROWS, _FEWEST_CHANNELS = 1000, 4
 
 
 class Cycle(OwnDynamics):
@@ -42,6 +42,11 @@ class Cycle(OwnDynamics):
                 "cycle has its own fitted base, and the default flow. Leave flow, base, level, measurement_noise and "
                 "warm_start out, or pass cycle=False."
             )
+
+    def objection(self, found: Findings) -> str | None:
+        if len(found.panel.channels) < _FEWEST_CHANNELS or found.plain.timing.periods or "cycle" in found.given:
+            return f"it needs {_FEWEST_CHANNELS} channels and no periods"
+        return found.lacks_whole_rows()
 
     def start(self, config: Config, found: Findings) -> Start:
         config = with_marginal_powers(config, found.panel)

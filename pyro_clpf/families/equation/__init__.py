@@ -6,6 +6,7 @@ import math
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,10 +19,10 @@ from ...start.family import Parts, Start, Unsuited, has_the_default_flow
 from ...start.findings import Findings
 from ...start.install import start_at
 from ...start.own_dynamics import OwnDynamics
-from ...start.sample import sample_readings, with_encoder_scales
+from ...start.sample import sample_readings, wild_channels, with_encoder_scales
 from .scoring import fit_autoregression
 
-_BASE = "autoregressive"
+_BASE, _FEWEST_VALUES, _ROUGHEST = "autoregressive", 1000, 0.02
 
 
 class Equation(OwnDynamics):
@@ -42,6 +43,17 @@ class Equation(OwnDynamics):
                 "measurement_noise and warm_start out, or choose another base."
             )
 
+    def objection(self, found: Findings) -> str | None:
+        config = found.detected
+        if not found.leaves_open() or config.setting_dim > 1 or not found.continuous:
+            return "it takes no covariates, inputs, periods, intervals or other options"
+        # It can grow without bound and has Gaussian tails, so it is only for much data that are clean.
+        if (~np.isnan(found.panel.flat_values)).sum(0).min() < _FEWEST_VALUES or any(
+            wild_channels(config, found.panel)
+        ):
+            return f"a channel has gross outliers or under {_FEWEST_VALUES} values"
+        return None if found.roughness.max() < _ROUGHEST else "the values are not precise and smooth"
+
     def start(self, config: Config, found: Findings) -> Start:
         if discrete := [own.name for own in config.channels if own.link.discrete]:
             raise Unsuited(
@@ -50,10 +62,10 @@ class Equation(OwnDynamics):
             )
         config = with_marginal_powers(config, found.panel)
         gaps, readings = sample_readings(config, found.panel)
-        base, evidence = fit_autoregression(gaps, readings)
-        skew = torch.zeros_like(evidence)  # with this curvature, a warp that bends nothing
+        base = fit_autoregression(gaps, readings)
+        skew = torch.zeros_like(base.mean)  # with this curvature, a warp that bends nothing
         config = with_encoder_scales(config, gaps, readings, skew, skew - 40.0, rescales=False)
-        return Start(config, partial(start_at, config, base, complete=True), evidence)
+        return Start(config, partial(start_at, config, base, complete=True))
 
     def base(self, config: Config) -> BaseProcess:
         return AutoregressiveBase(len(config.channels))

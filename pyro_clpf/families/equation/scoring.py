@@ -47,9 +47,9 @@ def _scoring(base: AutoregressiveBase, point: Tensor, gaps: Tensor, readings: Re
 
 
 @torch.no_grad()
-def fit_autoregression(gaps: Tensor, readings: Readings) -> tuple[AutoregressiveBase, Tensor]:
-    """The base for `readings` `[B, N, D]`, and each channel's log-likelihood. Some of the series suffice to fit it."""
-    base, everything = AutoregressiveBase(readings.values.shape[-1]).double(), (gaps, readings)
+def fit_autoregression(gaps: Tensor, readings: Readings) -> AutoregressiveBase:
+    """The base for `readings` `[B, N, D]`. Some of the series suffice to fit it."""
+    base = AutoregressiveBase(readings.values.shape[-1]).double()
     stride = max(1, min(int(readings.observed.sum()) // _VALUES, len(gaps) // 8))
     data = gaps[::stride], Readings(*(part if part is None else part[::stride] for part in readings))  # type: ignore[arg-type]
     point = anchor = torch.cat(_parts(base))
@@ -74,4 +74,5 @@ def fit_autoregression(gaps: Tensor, readings: Readings) -> tuple[Autoregressive
                 break
         if not (best - before).max() > _SETTLED:
             break
-    return base, _forecasts(base, point, *everything)[2]
+    _forecasts(base, point, *data)  # leaves the best point in the base
+    return base

@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from ...blueprint.admission import series_starts
-from ...blueprint.config import Config, Options
+from ...blueprint.config import CUSTOM, Config, Options
 from ...latent.sde import NeuralDrift
 from ...observation.bases.process import BaseProcess
 from ...observation.bases.trend import StructuralBase
@@ -22,6 +22,7 @@ from .priors import new_base
 from .summary import columns
 
 _WEIGHT_SCALE, _ENOUGH_ROWS = 0.15, 600
+_MANY_SERIES, _MANY_VALUES = 500, 30_000
 
 
 class Trend(Family):
@@ -42,6 +43,22 @@ class Trend(Family):
                 "trend has its own fitted base, and the default flow. Leave flow, base, level, measurement_noise and "
                 "warm_start out, or pass trend=False."
             )
+
+    def objection(self, found: Findings) -> str | None:
+        options, panel = found.plain.options, found.panel
+        default = has_the_default_flow(options) and options.base == "ou" and options.posterior_drift != "lookahead"
+        if (
+            not default
+            or options.context_dim
+            or options.drift == CUSTOM
+            or {"trend", "level", "stationary"} & found.given.keys()
+        ):
+            return "an option asks for the reverting base, or for a latent state that matters from the start"
+        # With that many data the networks learn a shared curve themselves. They cannot make it go on.
+        large = panel.num_values > _MANY_VALUES and (len(panel) >= _MANY_SERIES or found.wide)
+        if large and found.continuous and not (found.plain.timing.ages and found.growing):
+            return "the panel is large, continuous and without growth"
+        return None
 
     def start(self, config: Config, found: Findings) -> Start:
         panel = found.panel

@@ -1,0 +1,93 @@
+"""The training data as the filter's slots, from which short windows are drawn."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ...blueprint.config import Config
+from ...blueprint.preparation import jittered, make_batch, with_context
+from ...data.batching import chunks
+from ...data.panel import Panel
+from ...observation.filters.latent import Slots
+
+_MOST_CELLS, _CHUNK_STEPS = 3_000_000, 50_000
+_MEMORY_SERIES, _MEMORY_ROWS = 200, 5000
+
+
+class Window(NamedTuple):
+    """Pieces of series: their slots, their covariates, and whether each is a beginning."""
+
+    slots: Slots
+    static: Tensor
+    begins: Tensor
+
+
+class Windows:
+    """An even spread of the series, end to end, each up to its last value. A context counts as zero.
+
+    Attributes:
+        slots: `[T + 1, *]`, of which the last is empty.
+        lengths: The slots of each series.
+        count: The number of values.
+        slowness: How many typical gaps the system takes for what a lively one does in one.
+    """
+
+    def __init__(self, config: Config, panel: Panel) -> None:
+        panel = jittered(config, panel[:: 1 + panel.flat_values.size // _MOST_CELLS], np.random.default_rng(0))
+        like, parts, lengths, static = torch.zeros(()), [], [], []
+        context = like.new_zeros(config.options.context_dim) if config.options.context_dim else None
+        for index in chunks(panel.lengths, _CHUNK_STEPS, len(panel)):
+            batch = with_context(config, make_batch(config, panel[index], like)[0], context)
+            slots = Slots.of(batch)
+            parts.append([own[slots.informed()] for own in slots])
+            lengths.append(slots.informed().sum(1))
+            static.append(batch.static)
+        self.slots = Slots(*(torch.cat([*own, 0 * own[0][:1]]) for own in zip(*parts, strict=True)))
+        self.lengths, self.static = torch.cat(lengths).numpy(), torch.cat(static)
+        self.firsts, self.count = self.lengths.cumsum() - self.lengths, int((self.slots.codes > 0).sum())
+        self.slowness = max(1.0, memory(panel) / 3)
+
+    def cut(self, series: np.ndarray, first: np.ndarray, width: int) -> Window:
+        """From the slots `first` of these series on."""
+        own = first[:, None] + np.arange(min(width, self.lengths[series].max()))
+        places = torch.from_numpy(
+            np.where(own < self.lengths[series, None], self.firsts[series, None] + own, self.lengths.sum())
+        )
+        slots = Slots(*(part.index_select(0, places.flatten()).unflatten(0, places.shape) for part in self.slots))
+        slots.length[:, 0] = 0.0
+        return Window(slots, self.static[series], torch.from_numpy(first == 0))
+
+    def draw(self, count: int, width: int, rng: np.random.Generator) -> Window:
+        """At random, so that each slot is about as likely to be among them."""
+        series = np.searchsorted(self.firsts, rng.integers(self.lengths.sum(), size=count), "right") - 1
+        first = rng.integers(self.lengths[series]) - width // 2
+        return self.cut(series, first.clip(0, (self.lengths[series] - width).clip(min=0)), width)
+
+    def whole(self, most: int = 256) -> Window:
+        """An even spread of whole series."""
+        series = np.arange(len(self.lengths))[:: 1 + (len(self.lengths) - 1) // most]
+        return self.cut(series, 0 * series, int(np.quantile(self.lengths, 0.95, method="higher")))
+
+
+def memory(panel: Panel) -> float:
+    """After how many rows a series' values have lost half of what they share with the next ones."""
+    part = panel[:: 1 + len(panel) // _MEMORY_SERIES]
+    part = part.select_rows(np.broadcast_to(np.arange(part.lengths.max()) < _MEMORY_ROWS, part.times.shape))
+    ranks = pd.DataFrame(part.flat_values).rank(pct=True)
+    centred = part.pad(
+        (ranks - ranks.groupby(np.repeat(np.arange(len(part)), part.lengths)).transform("mean")).to_numpy(), np.nan
+    )
+    rows = centred.shape[1]
+    power, pairs = (
+        np.fft.irfft(np.square(np.abs(np.fft.rfft(own, 2 * rows, 1))).sum((0, 2)))[1:rows]
+        for own in (np.nan_to_num(centred), 1.0 - np.isnan(centred))
+    )
+    lags = np.flatnonzero(pairs > 0.5)
+    shared = power[lags] / pairs[lags]
+    lost = lags[shared < shared[:2].max(initial=0) / 2]
+    return float(lost[0] + 1 if len(lost) else rows)
