@@ -46,10 +46,10 @@ def cached(name: str, compute: Callable[[], Any]) -> Any:
     return json.loads(path.read_text())
 
 
-def default_model(panel: Panel, **options: Any) -> pyro_clpf.CLPF:
+def default_model(panel: Panel, seed: int = 0, **options: Any) -> pyro_clpf.CLPF:
     """`from_data` and `fit` as a user would call them, without a validation set."""
-    clpf = pyro_clpf.CLPF.from_data(panel, seed=0, **options)
-    pyro_clpf.fit(clpf, panel, seed=0, progress=False)
+    clpf = pyro_clpf.CLPF.from_data(panel, seed=seed, progress=False, **options)
+    pyro_clpf.fit(clpf, panel, seed=seed, progress=False)
     return clpf
 
 
@@ -64,6 +64,22 @@ def array_coverage(draws: np.ndarray, truth: np.ndarray) -> float:
     """Of central 90% intervals, for draws from any model."""
     low, high = np.quantile(draws, [0.05, 0.95], 0)
     return float(((low <= truth) & (truth <= high))[~np.isnan(truth)].mean())
+
+
+def channel_crps(draws: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """The mean CRPS of each channel, which is the last axis."""
+    return array_crps(draws.reshape(len(draws), -1, truth.shape[-1]), truth.reshape(-1, truth.shape[-1]))
+
+
+def crps_ratio(draws: np.ndarray, truth: np.ndarray, yardstick: Any) -> float:
+    """Over the yardstick's `channel_crps`, as a geometric mean."""
+    return float(np.exp(np.log(channel_crps(draws, truth) / yardstick).mean()))
+
+
+def randomised_coverage(draws: np.ndarray, truth: np.ndarray) -> float:
+    """The share of ranks among the draws between 0.05 and 0.95, with ties broken at random."""
+    rank = (draws < truth).mean(0) + np.random.default_rng(0).random(truth.shape) * (draws == truth).mean(0)
+    return float(((0.05 < rank) & (rank < 0.95))[~np.isnan(truth)].mean())
 
 
 def ratio(totals: Any, counts: Any) -> list[float]:

@@ -111,6 +111,7 @@ def measure(name: str, task: str, fold: int) -> dict:
         "its_coverage": its_coverage,
         "negative": float(((draws < 0) & (values.min() >= 0).to_numpy()).mean()),
         "largest": float((np.abs(draws).max((0, 1)) / values.abs().max()).max()),
+        "family": clpf.family,
         "networks": not clpf.decoder.is_idle(),
         "seconds": seconds,
     }

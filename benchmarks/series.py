@@ -85,6 +85,7 @@ def measure(name: str, origin: int) -> dict:
         "coverage": array_coverage(draws, truth),
         "its_coverage": its_coverage,
         "largest": float(np.abs(draws).max() / np.abs(values).max()),
+        "family": clpf.family,
         "networks": not clpf.decoder.is_idle(),
         "seconds": seconds,
     }

@@ -1,7 +1,7 @@
 """Continuous Latent Process Flows for irregular time series, in Pyro."""
 
 from . import checks, datasets, kernels, moved  # noqa: F401
-from .checks import backtest, coverage, crps, pit, plot_calibration, score, to_arviz
+from .checks import backtest, coverage, crps, pit, plot_calibration, plot_dynamics, score, to_arviz
 from .data.panel import Panel
 from .model.clpf import CLPF
 from .model.presets import PRESETS
@@ -43,6 +43,7 @@ __all__ = [
     "log_likelihood",
     "pit",
     "plot_calibration",
+    "plot_dynamics",
     "predict",
     "predict_next",
     "predict_states",

@@ -27,6 +27,10 @@ def test_demo(run):
     assert run("demo", max_steps=30) < 3.765  # the best Gaussian process
 
 
+def test_learn_a_cycle(run):
+    assert run("learn_a_cycle", series=12, max_seconds=6) == "dynamics"
+
+
 def test_mixed_record(run):
     assert run("mixed_record", patients=15, max_steps=3) == {"seizures": "count", "pain": "ordinal", "CRP": "positive"}
 

@@ -104,7 +104,7 @@ def test_a_pickle_is_not_run(path, tmp_path):
 
 def test_a_newer_file(path, monkeypatch):
     monkeypatch.setattr(storage, "FORMAT_VERSION", 0)
-    with pytest.raises(ValueError, match="newer format version 3.*Upgrade"):
+    with pytest.raises(ValueError, match="newer format version 4.*Upgrade"):
         load(path)
 
 
