@@ -44,6 +44,7 @@ class Panel:
         channels: The channels' names.
         lengths: The number of time stamps of each series, `[B]`.
         labels: For each ordinal or binary channel that was read from labels, those labels in order.
+        aliases: From event records: the name that a lone channel or route would have in a larger study.
 
     Examples:
         >>> panel = Panel([[0.0, 1.5], [2.0]], [[[1.0], [2.0]], [[3.0]]], ids=["a", "b"])
@@ -106,6 +107,7 @@ class Panel:
         self.marks = {}
         self.mark_columns: dict[tuple[str, str], str] = {}
         self.labels: dict[str, tuple[Any, ...]] = {}
+        self.aliases: dict[str, str] | None = None
         self.device = torch.device("cpu")
 
     @classmethod
@@ -313,6 +315,25 @@ class Panel:
             key: np.where(hidden, blank[key[0]], own) if key[0] in blank else own for key, own in self.marks.items()
         }
         return self._derive(flat_values=np.where(hidden[:, None], np.nan, self.flat_values), marks=kept)
+
+    def matched(self, channels: Sequence[str], events: Sequence[tuple[str, str]] = ()) -> Panel:
+        """Event records under a study's names, with its other `channels` missing and its other routes unused.
+
+        `events` are the roles and names of its doses and inputs. Any other panel stays as it is.
+        """
+        known = {*channels, *(name for _, name in events)}
+        if self.aliases is None or known <= {*self.channels, *(name for _, name in self.marks)}:
+            return self
+        names = {own: alias for own, alias in self.aliases.items() if alias in known}
+        columns = {names.get(name, name): own for name, own in zip(self.channels, self.flat_values.T, strict=True)}
+        if any(name not in channels and not np.isnan(own).all() for name, own in columns.items()):
+            return self
+        absent = np.full(len(self.flat_times), np.nan)
+        routes = [key for key in events if key[1].partition("_")[0] in ("AMT", "RATE")]
+        marks = {key: absent if key[0] == "doses" else np.zeros_like(absent) for key in routes}
+        marks |= {(role, names.get(name, name)): own for (role, name), own in self.marks.items()}
+        values = np.stack([columns.get(name, absent) for name in channels], 1)
+        return self._derive(channels=list(channels), flat_values=values, marks=marks)
 
     def _flat_mask(self, given: Any, name: str) -> np.ndarray:
         mask, present = to_numpy(given), np.arange(self.lengths.max()) < self.lengths[:, None]

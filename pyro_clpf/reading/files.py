@@ -19,6 +19,7 @@ from .table import WHITESPACE, Table, split
 
 _SEPARATORS = (",", ";", "\t", "|")
 _HEADER_LINES, _SAMPLE_ROWS = 1000, 500
+Spelling = Callable[[list[str]], list[str]]
 
 
 def read_csv(
@@ -75,15 +76,21 @@ def read_csv(
 
 
 def open_table(
-    path: Any, needed: list[Any], names: Any, sep: str | None, encoding: str | None
+    path: Any, needed: list[Any], names: Any, sep: str | None, encoding: str | None, spelt: Spelling = list
 ) -> tuple[Table, str | None]:
-    """The rows below the header that has the `needed` columns, and the code page if it had to be guessed."""
+    """The rows below the header that has the `needed` columns, and the code page if it had to be guessed.
+
+    `spelt` turns a header's cells into the columns' names.
+    """
     text, guess = read_text(path, encoding, [] if names is not None else [str(name) for name in needed])
     sep = WHITESPACE if sep == " " else sep
     if names is None:
-        line, offset, sep, header = _find_header(text, needed, sep, path)
+        line, offset, sep, header = _find_header(text, needed, sep, path, spelt)
         return Table(text[offset:], sep, header, line, path), guess
-    header, lines = [str(name) for name in names], [line for line in text[:200_000].split("\n") if line[:1] != "#"]
+    header, lines = (
+        spelt([str(name) for name in names]),
+        [line for line in text[:200_000].split("\n") if line[:1] != "#"],
+    )
     fitting = {
         mark: sum(len(split(line, mark)) == len(header) for line in lines) for mark in (*_SEPARATORS, WHITESPACE)
     }
@@ -172,7 +179,9 @@ def _check_guess(panel: Panel, guess: str | None, path: Any) -> None:
     warn(f"{found} Pass encoding to confirm or correct that.")
 
 
-def _find_header(text: str, names: list[Any], sep: str | None, path: Any) -> tuple[int, int, str, list[str]]:
+def _find_header(
+    text: str, names: list[Any], sep: str | None, path: Any, spelt: Spelling
+) -> tuple[int, int, str, list[str]]:
     """The header's line number, where the rows after it begin, the separator and the column names."""
     wanted, offset = {key(name) for name in names}, 0
     closest: tuple[int, list[str]] = (-1, [])
@@ -180,9 +189,9 @@ def _find_header(text: str, names: list[Any], sep: str | None, path: Any) -> tup
         end = text.find("\n", offset)
         line, offset = (text[offset:], len(text)) if end < 0 else (text[offset:end], end + 1)
         for mark in [sep] if sep else [*_SEPARATORS, WHITESPACE]:
-            header = split(line[:100_000], mark)
-            if line.startswith("#") and not wanted <= set(map(key, header)):
-                header = split(line[:100_000].lstrip("# "), mark)
+            header = spelt(split(line[:100_000], mark))
+            if line.startswith("#") and (spelt is not list or not wanted <= set(map(key, header))):
+                header = spelt(split(line[:100_000].lstrip("# "), mark))
                 following = text[offset : offset + 100_000].partition("\n")[0]
                 if following.startswith("#") or wanted <= set(map(key, split(following, mark))):
                     continue  # a comment that only mentions the columns

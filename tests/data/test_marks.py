@@ -108,7 +108,7 @@ def test_nonmem_infusions_repeats_channels_and_censoring():
     assert frame.DV_1_CENS[20] == 1 and frame.DV_1_CENS.sum() == 1
 
 
-@pytest.mark.parametrize(("column", "cell"), [("SS", 1), ("EVID", 4), ("RATE", -2), ("ADDL", 3)])
+@pytest.mark.parametrize(("column", "cell"), [("SS", 1), ("EVID", 7), ("RATE", -2), ("ADDL", 3)])
 def test_nonmem_refuses_what_it_does_not_support(column, cell):
     text = f"ID,TIME,AMT,DV,{column}\n1,0,10,.,{{}}\n1,1,.,2,0\n"
     with pytest.raises(ValueError, match=column):
