@@ -13,6 +13,7 @@ from ..latent.grid import Timing
 from ..latent.schedule import Filters, make_filters
 from ..observation.bases.process import KERNELS
 from ..observation.bases.trend_layout import Structure
+from ..observation.kinetics import Kinetics
 from ..support.sizes import check_counts
 
 CUSTOM = "custom"
@@ -153,6 +154,7 @@ class Config:
     inputs: tuple[Input, ...] = ()
     structure: Structure | None = None
     rivals: tuple[Config, ...] = ()
+    kinetics: Kinetics | None = None
 
     @property
     def static_dim(self) -> int:
@@ -186,4 +188,5 @@ class Config:
             tuple(build(Input, own) for own in stored.get("inputs", ())),
             stored.get("structure") and build(Structure, stored["structure"]),
             tuple(map(cls.from_dict, stored.get("rivals", ()))),
+            stored.get("kinetics") and build(Kinetics, stored["kinetics"]),
         )

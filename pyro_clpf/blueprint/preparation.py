@@ -13,6 +13,7 @@ from ..data.arrays import pad_times
 from ..data.panel import Panel
 from ..data.readings import HAS_HIGH, HAS_LOW, Flags, Readings
 from ..latent.batch import Batch
+from ..latent.events import Events
 from ..latent.grid import build_grid
 from ..latent.networks import join
 from ..latent.schedule import Schedule
@@ -37,7 +38,7 @@ class Memory(NamedTuple):
         stamps: When that was observed, or NaN, `[B, D]`.
         loose: As in `Flags`, `[B, D]`.
         plain: Likewise.
-        schedule: Its inputs and doses up to the latest time stamp.
+        timeline: With its inputs and doses up to the latest time stamp.
     """
 
     starts: np.ndarray
@@ -46,7 +47,7 @@ class Memory(NamedTuple):
     stamps: np.ndarray
     loose: np.ndarray
     plain: np.ndarray
-    schedule: Schedule | None = None
+    timeline: Timeline | None = None
 
 
 def _field(config: Config, name: str) -> np.ndarray:
@@ -136,10 +137,13 @@ def encode_covariates(config: Config, panel: Panel) -> np.ndarray:
     return np.column_stack([np.zeros((len(panel), 0)), *(c.encode(panel) for c in config.covariates)])
 
 
-def make_timeline(config: Config, panel: Panel, starts: np.ndarray, before: Schedule | None = None) -> Timeline:
-    """What is known of the panel's series at any time."""
-    schedule = config.filters and Schedule.build(config.inputs, config.filters, panel, starts, before)
-    return Timeline(config.timing, starts, encode_covariates(config, panel), schedule or None)
+def make_timeline(config: Config, panel: Panel, starts: np.ndarray, before: Timeline | None = None) -> Timeline:
+    """What is known of the panel's series at any time. They may continue those `before`."""
+    schedule = config.filters and Schedule.build(
+        config.inputs, config.filters, panel, starts, before.schedule if before else None
+    )
+    events = config.kinetics and Events.build(config.inputs, panel, starts, before.events if before else None)
+    return Timeline(config.timing, starts, encode_covariates(config, panel), schedule or None, events or None)
 
 
 @torch.inference_mode(False)  # a batch is kept, and may serve training later
@@ -160,7 +164,7 @@ def make_batch(config: Config, panel: Panel, like: Tensor, memory: Memory | None
         inputs=config.options.hidden_dim,
     )
     grid, gaps = build_grid(timing, times, memory.starts, memory.time), gaps / timing.unit
-    timeline, elapsed = make_timeline(config, panel, memory.starts, memory.schedule), times - memory.starts[:, None]
+    timeline, elapsed = make_timeline(config, panel, memory.starts, memory.timeline), times - memory.starts[:, None]
     values, flags = read_cells(config, panel, memory)
     readings, log_slope = make_units(config, np.arange(values.shape[-1]), values).read(values, ~values.isnan(), flags)
     rows, memory = _row_features(config, times, readings, gaps, memory)
@@ -189,7 +193,7 @@ def make_batch(config: Config, panel: Panel, like: Tensor, memory: Memory | None
         design=None if config.structure is None else config.structure.design(timeline, elapsed, previous, like),
         **{name: _tensor(array, like) for name, array in arrays.items()},
     )
-    return batch, memory._replace(schedule=timeline.schedule, **last)
+    return batch, memory._replace(timeline=timeline, **last)
 
 
 def check_context(config: Config, context: Any, size: int, like: Tensor) -> Tensor | None:

@@ -24,6 +24,7 @@ class Design(NamedTuple):
         when: The time on the shared curve.
         columns: What the mean is linear in: the shared curve's knots, waves, covariates and filters of inputs.
         bank: For each input that supplies, its bank of filters.
+        unknown: 1 where an input is not known.
     """
 
     gap: Tensor
@@ -32,6 +33,7 @@ class Design(NamedTuple):
     when: Tensor
     columns: Tensor
     bank: Tensor
+    unknown: Tensor
 
     def row(self, index: int) -> Design:
         """One row, as `[B, 1, *]`."""
@@ -82,6 +84,11 @@ class Batch:
     design: Design | None
     rows: Tensor
     static: Tensor
+
+    @property
+    def elapsed(self) -> np.ndarray:
+        """The rows' times since their series' start, `[B, N]`, on the host."""
+        return np.take_along_axis(self.grid.elapsed, self.grid.index, 1)
 
     def setting(self, time: Tensor) -> Tensor:
         """Time features `[B, n, T]` joined with the static inputs: all that a part sees besides the state."""

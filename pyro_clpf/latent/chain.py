@@ -5,6 +5,7 @@ What they say is a *message*, `exp(-z' precision z / 2 + z' shift)`. Arrays are 
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -25,6 +26,11 @@ class Gaussian(NamedTuple):
     @classmethod
     def unpacked(cls, packed: Tensor, dim: int) -> Gaussian:
         return cls(packed[..., :dim], packed[..., dim:].unflatten(-1, (dim, dim)))
+
+    def log_density(self, value: Tensor) -> Tensor:
+        inverse = torch.linalg.solve_triangular(self.root, identity_like(self.root), upper=False)
+        terms = times(inverse, value - self.mean).square() / 2 + self.root.diagonal(0, -2, -1).log()
+        return -(terms + math.log(2 * math.pi) / 2).sum(-1)
 
     def packed(self) -> Tensor:
         return torch.cat([self.mean, self.root.flatten(-2)], -1)

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from ..support.randomness import normal_like
 from .batch import Batch
+from .chain import Gaussian, times
 from .compiled_walk import compiled_walk
 from .encoders import DriftEncoder, Encoder
 from .networks import broadcast, feature_major
@@ -147,6 +148,22 @@ class PosteriorPath(PathDistribution):
         else:
             steps = self._walk(value[..., 0, :], None, value)[1:]
         return self._log_density(value, self.loc, self.scale, steps)
+
+
+class FirstState(PathDistribution):
+    """A given normal law `[..., B, *]` of the first state, for a process in which nothing else is random."""
+
+    def __init__(self, process: LatentProcess, batch: Batch, law: Gaussian) -> None:
+        super().__init__(process, batch)
+        self.law = Gaussian(*(own.to(batch.steps.dtype) for own in law))
+
+    def from_noise(self, noise: Tensor) -> Tensor:
+        return (self.law.mean + times(self.law.root, noise[..., 0, :])).unsqueeze(-2)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        self.check(value)
+        total = self.law.log_density(value[..., 0, :])
+        return total.expand(broadcast(total.shape, self.batch_shape))
 
 
 def stamp(path: Tensor) -> tuple[int, bool]:

@@ -34,6 +34,7 @@ class Filters(NamedTuple):
         seen: The features of the networks.
         linear: Those that the base's mean is linear in.
         bank: For each input that `supplies`, the filters at `bank_scales`.
+        unknown: For each input that training did not always know, whether it is unknown now.
         supplied: Which of the linear filters follow such an input.
     """
 
@@ -43,6 +44,7 @@ class Filters(NamedTuple):
     seen: slice
     linear: slice
     bank: slice
+    unknown: slice
     supplied: np.ndarray
 
     def count(self, group: str) -> int:
@@ -58,9 +60,9 @@ def bank_scales(unit: float, span: float) -> np.ndarray:
 @functools.lru_cache(maxsize=32)
 def make_filters(inputs: tuple[Input, ...], unit: float, span: float, linear: bool) -> Filters:
     """The filters of a model, with those of the base only if it is `linear` in them."""
-    groups: list[list[tuple[int, float]]] = [[], [], [], []]
+    groups: list[list[tuple[int, float]]] = [[], [], [], [], []]
     supplied: list[bool] = []
-    (raw, seen, direct, bank), first = groups, 0
+    (raw, seen, direct, bank, unknown), first = groups, 0
     ladder = np.geomspace(unit / 2, span, min(_MOST_LINEAR, 1 + math.ceil(math.log2(2 * span / unit))))
     short, long = math.sqrt(unit * min(span, 9 * unit)), span / 2
     for own in inputs:  # the signals of each: raw, as a supply, its coded columns, and the flag
@@ -74,12 +76,13 @@ def make_filters(inputs: tuple[Input, ...], unit: float, span: float, linear: bo
         direct += [(k, scale) for k in coded for scale in steps if linear]
         supplied += [own.supplies] * (len(direct) - len(supplied))
         bank += [(first + 1, scale) for scale in bank_scales(unit, span) if linear and own.supplies]
+        unknown += [(coded.stop, 0.0)] * (linear and own.flagged and not own.supplies)
         first = coded.stop + 1
     pairs, ends = (
         np.array([pair for group in groups for pair in group]).reshape(-1, 2),
         np.cumsum(list(map(len, groups))),
     )
-    places = zip(("raw", "seen", "linear", "bank"), groups, ends.tolist(), strict=True)
+    places = zip(("raw", "seen", "linear", "bank", "unknown"), groups, ends.tolist(), strict=True)
     slices = {name: slice(end - len(group), end) for name, group, end in places}
     return Filters(pairs[:, 0].astype(np.int64), pairs[:, 1], supplied=np.array(supplied, bool), **slices)
 

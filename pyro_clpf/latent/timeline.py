@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .events import Events
 from .grid import Timing
 from .schedule import Schedule
 
@@ -19,12 +20,14 @@ class Timeline:
         starts: `[B]`.
         covariates: Coded, `[B, *]`.
         schedule: The inputs and doses, if the model has any.
+        events: Their whole history, if it has compartments.
     """
 
     timing: Timing
     starts: np.ndarray
     covariates: np.ndarray
     schedule: Schedule | None = None
+    events: Events | None = None
 
     def features(self, elapsed: np.ndarray, dosed: bool = True) -> np.ndarray:
         """The part of a setting that changes with time, `[B, n, T]`. A measurement is not yet `dosed`."""

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from ..data.readings import Readings
-from ..latent.batch import Batch
+from ..latent.batch import Batch, take
 from ..latent.networks import MLP, bounded, join, soft_clamp
+from ..latent.timeline import Timeline
 from .bases.process import BaseProcess
 from .flows.channelwise import ChannelwiseFlow
 from .flows.flow import Flow
@@ -29,6 +31,14 @@ class Decoder(nn.Module):
         """What the flow and the clock are conditioned on."""
         seen = state if self.log_gain is None else bounded(state) * self.log_gain.exp()
         return join(seen, setting[..., self.hidden :])
+
+    def features_at(self, state: Tensor, setting: Tensor, timeline: Timeline, elapsed: np.ndarray) -> Tensor:
+        """What the flow is conditioned on at the times `elapsed` `[B, n]` of these states and settings."""
+        return self.features(state, setting)
+
+    def row_features(self, nodes: Tensor, batch: Batch) -> Tensor:
+        """The same at a batch's rows."""
+        return self.features_at(take(nodes, batch.index), batch.setting(batch.row_time), batch.timeline, batch.elapsed)
 
     def networks(self) -> list[MLP]:
         """Those through which the latent state reaches the data under the default flow."""

@@ -87,6 +87,7 @@ class StructuralBase(BaseProcess):
         self.names = [*OWN, *CURVE * self.curved, *SEASONS * bool(self.orders), *["variety"] * (structure.series > 2)]
         self.names += ["effects", "slope_effects"] * bool(covariates) + ["response"] * bool(len(self.supplied))
         self.names += ["baseline"] * bool(supplies) + [f"{n}_{k}" for k in range(supplies) for n in trend_doses.NAMES]
+        self.names += ["unknown"] * structure.unknown_inputs
         self.states, self.clocks = 4 + 2 * self.curved + len(self.own_waves), len(channels)
         size = 4 + 2 * covariates + len(structure.knots) + len(self.orders) + len(self.supplied)
         self.mean = nn.Parameter(torch.zeros(self.clocks))
@@ -196,6 +197,7 @@ class StructuralBase(BaseProcess):
         coefficients = self.coefficients.double() if self._given is None else self._given[1]
         offset = self.mean + centre + self.combine(coefficients, design, lever)
         moves, noise = TrendMoves(time, beyond, torch.stack(parameters)), variance("noise") + self.floor
+        noise = noise + variance("unknown") * design.unknown if self.structure.unknown_inputs else noise
         return System(moves, stacked([loading], time.new_zeros(()))[0], noise, offset, len(self.own_waves))
 
     def _reaches_beyond(self, design: Design) -> bool:

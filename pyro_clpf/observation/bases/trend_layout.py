@@ -25,6 +25,7 @@ class Structure:
         series: The number of training series.
         additive: For each channel, whether doses and rates add up on its natural scale.
         members: The number of draws of the parameters.
+        unknown_inputs: Whether rows in which an input is not known have further noise.
     """
 
     origin: float | None
@@ -35,6 +36,7 @@ class Structure:
     series: int
     additive: tuple[bool, ...]
     members: int
+    unknown_inputs: bool = False
 
     def lead(self, starts: np.ndarray) -> np.ndarray:
         """How long before each series' start its own processes began, `[B, 1]`."""
@@ -51,13 +53,15 @@ class Structure:
             angles = phase[..., None] * np.arange(1, count + 1)
             columns.append(np.stack([np.cos(angles), np.sin(angles)], -1).reshape(*phase.shape, -1))
         columns.append(np.broadcast_to(timeline.covariates[:, None], (*elapsed.shape, timeline.covariates.shape[1])))
-        bank = np.zeros((*elapsed.shape, 0))
+        bank, unknown = np.zeros((*elapsed.shape, 0)), np.zeros((*elapsed.shape, 1))
         if schedule is not None:
             columns.append(schedule.at(elapsed, schedule.filters.linear, dosed=False))
             bank = schedule.at(elapsed, schedule.filters.bank, dosed=False) if any(self.additive) else bank
+            if self.unknown_inputs:
+                unknown = schedule.at(elapsed, schedule.filters.unknown, dosed=False).max(-1, keepdims=True)
         times = (own[..., None] for own in (gap, (elapsed + lead) / self.span, (elapsed - before) / self.span, when))
         like = like.double()
-        return Design(*(constant(array, like) for array in (*times, np.concatenate(columns, -1), bank)))
+        return Design(*(constant(array, like) for array in (*times, np.concatenate(columns, -1), bank, unknown)))
 
     def _hats(self, when: np.ndarray) -> np.ndarray:
         """The weights of linear interpolation between the knots. Beyond them the nearest one holds."""
