@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
 from ..data.names import key
 from ..data.panel import Panel
 from ..support.notices import warn
 from ..support.sizes import check_steps
-from .config import Config
+from .config import CUSTOM, Config
 
 _FAR = 3.0  # widths of the training range
 
@@ -129,6 +130,23 @@ def check_cells(config: Config, panel: Panel, mixes: bool, no_intervals: str | N
                 f"{found}, but training saw nothing like it and took the channel to be {link.name!r}. {treated}. "
                 f"To settle that, build the model with kinds={{{name!r}: ...}}."
             )
+
+
+def check_inputs(config: Config, panel: Panel, continued: bool, mechanistic: bool) -> None:
+    """Refuse doses and inputs that the model does not know, and warn of those that training gives no hint of."""
+    known = {(own.role, key(own.name)) for own in config.inputs}
+    for role in ("doses", "inputs"):
+        for name, column in panel.marked(role).items():
+            if (role, key(name)) not in known and (used := ~pd.isna(column) & (column != 0)).any():
+                raise ValueError(
+                    f"The {role[:-1]} {name!r} is given in {panel.place(int(used.argmax()))}, but the model was not "
+                    f"trained with it, and only knows {[own.name for own in config.inputs]}. Leave it out, or train "
+                    "on data that have it."
+                )
+    for own in config.inputs:
+        own.check(panel, continued)
+        if not (mechanistic or continued or config.options.drift == CUSTOM):
+            own.warn_of_another_plan(panel, config.timing.span)
 
 
 def warn_of_far_values(config: Config, panel: Panel) -> None:

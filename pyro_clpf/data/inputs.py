@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,7 @@ from .names import key
 from .panel import Panel
 
 _FAR = 2.0  # widths of the training range
+_RESTLESS, _UNLIKE = 0.8, 1.3
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,9 @@ class Input:
         low: The lowest value in training.
         high: The highest.
         flagged: Whether training had rows before a series' first stated value, so that networks see a flag there.
+        restless: Whether it changed in nearly every row.
+        regimen: Of an amount that is given now and then: its smallest and largest size, the most within a series'
+            typical length, and the latest age at which any was given.
     """
 
     name: str
@@ -38,29 +43,48 @@ class Input:
     low: float = 0.0
     high: float = 0.0
     flagged: bool = False
+    restless: bool = False
+    regimen: tuple[float, ...] = ()
 
     @classmethod
-    def from_panel(cls, role: str, name: str, panel: Panel) -> Input:
+    def from_panel(cls, role: str, name: str, panel: Panel, span: float) -> Input:
         column = panel.marks[role, name] if role == "doses" else held(panel.marks[role, name], panel.lengths)
-        known = column[~pd.isna(column)]
+        # Rows after a series' last value are a plan, and show nothing of what it does.
+        rows = _before_the_last_value(panel)
+        rows = rows if (~pd.isna(column) & rows).any() else np.ones_like(rows)
+        known, stated = column[rows & ~pd.isna(column)], panel.marks[role, name][rows]
         if role == "doses":
             size = float(np.abs(known[known != 0]).mean()) if known.any() else 1.0
-            return cls(name, role, None, 0.0, size, float(known.min(initial=0)), float(known.max(initial=0)))
-        if len(known) == 0:
+            own = cls(name, role, None, 0.0, size, float(known.min(initial=0)), float(known.max(initial=0)))
+        elif len(known) == 0:
             raise ValueError(f"Input {name!r} is never given. Leave it out.")
-        if column.dtype == object:
-            return cls(name, role, tuple(sorted(set(known))), flagged=len(known) < len(column))
-        scale = float(known.std()) if np.ptp(known) else abs(float(known[0])) or 1.0
-        return cls(
-            name,
-            role,
-            None,
-            float(known.mean()),
-            scale,
-            float(known.min()),
-            float(known.max()),
-            len(known) < len(column),
+        elif column.dtype == object:
+            return cls(name, role, tuple(sorted(set(known))), flagged=bool(len(known) < rows.sum()))
+        else:
+            scale = float(known.std()) if np.ptp(known) else abs(float(known[0])) or 1.0
+            restless = bool((np.diff(known) != 0).sum() > max(_RESTLESS * len(stated), 5))
+            ends, flagged = (float(known.min()), float(known.max())), bool(len(known) < rows.sum())
+            own = cls(name, role, None, float(known.mean()), scale, *ends, flagged, restless)
+        return (
+            dataclasses.replace(own, regimen=own._regimen(panel, rows, span))
+            if own.supplies and not own.restless
+            else own
         )
+
+    def _regimen(self, panel: Panel, rows: np.ndarray, span: float) -> tuple[float, ...]:
+        """As the attribute, for these `rows` of a panel. Empty if nothing is given in them."""
+        column, series = self.column(panel), np.repeat(np.arange(len(panel)), panel.lengths)
+        sizes = np.nan_to_num(column if self.role == "doses" else held(column, panel.lengths)) * rows
+        lasting = np.diff(panel.flat_times, append=0) * (np.diff(series, append=-1) == 0)
+        amounts, ages = (
+            sizes if self.role == "doses" else sizes * lasting,
+            panel.flat_times - panel.flat_times[panel.first_rows][series],
+        )
+        if not (sizes > 0).any():
+            return ()
+        clock, totals = ages + series * (ages.max() + 2 * span), np.r_[0, amounts.cumsum()]
+        most = (totals[1:] - totals[np.searchsorted(clock, clock - span)]).max()
+        return float(sizes[sizes > 0].min()), float(sizes.max()), float(most), float(ages[sizes > 0].max())
 
     @property
     def supplies(self) -> bool:
@@ -87,7 +111,7 @@ class Input:
         column = self.column(panel)
         stated = ~pd.isna(column)
         if self.levels is None:
-            reach = _FAR * ((self.high - self.low) or (self.scale if self.role == "inputs" else 0.0)) / 2
+            reach = _FAR * (self.high - self.low) / 2 + 1e-6 * abs(self.high)
             far = (column > self.high + reach * (1 + self.supplies)) | (column < self.low - reach * (not self.supplies))
             seen = f"far outside its training range, {self.low:g} to {self.high:g}. The forecast is an extrapolation"
         else:
@@ -102,3 +126,41 @@ class Input:
                 f"Input {self.name!r} is not yet given in {panel.place(panel.first_rows[late.argmax()])}. It counts as "
                 "unknown until it is, which training did not see. Give it in each series' first row."
             )
+
+    def warn_of_another_plan(self, panel: Panel, span: float) -> None:
+        """For a model that cannot tell a dose's effect from time's."""
+        if not self.regimen or not (plan := self._regimen(panel, np.ones(len(panel.flat_times), bool), span)):
+            return
+        (least, most, total, latest), unlike = self.regimen, None
+        if plan[0] < least / _UNLIKE or plan[1] > most * _UNLIKE:
+            odd = plan[0] if plan[1] <= most * _UNLIKE else plan[1]
+            unlike = f"is {odd:g} at once, and training had {least:g} to {most:g}"
+        elif plan[2] > total * _UNLIKE**2:
+            unlike = f"adds up to {plan[2]:g}, and training had at most {total:g} in as long a time"
+        elif latest < span / 2 and plan[3] > latest + span / 4:
+            unlike = "is given later than in any training series"
+        if unlike:
+            warn(
+                f"{self.role[:-1].title()} {self.name!r} {unlike}. This model has no mechanism for it, so it cannot "
+                "tell what such a plan does, and its bands do not show that. See clpf.candidates for why it has no "
+                "compartments."
+            )
+
+    def warn_past_its_end(self, panel: Panel, asked: np.ndarray) -> None:
+        """Of forecasts up to the times `asked` `[B]`, for an input that would hardly have kept its last value."""
+        if not self.restless:
+            return
+        stated = np.maximum.reduceat(np.where(pd.isna(self.column(panel)), -np.inf, panel.flat_times), panel.first_rows)
+        if (late := np.isfinite(stated) & (asked > stated)).any():
+            warn(
+                f"Input {self.name!r} changed in nearly every training row, but series {panel.ids[late.argmax()]!r} "
+                f"last gives it at {panel.axis.show(stated[late.argmax()])}. The forecast holds it at that value, so "
+                "its bands are too narrow. Add rows with its later values, or model it as a channel."
+            )
+
+
+def _before_the_last_value(panel: Panel) -> np.ndarray:
+    """Which rows come no later than their series' last value."""
+    places = np.arange(len(panel.flat_times))
+    last = np.maximum.reduceat(np.where(np.isnan(panel.flat_values).all(1), -1, places), panel.first_rows)
+    return places <= np.repeat(last, panel.lengths)

@@ -59,8 +59,3 @@ class GaussianFilter(ParticleFilter):
         readings = self.clpf.decoder.to_base(batch.readings.row(row), self.features(batch, row, self.state))[0]
         self._assimilate(ticks.unsqueeze(-2), readings, None)
         self.log_likelihood = self.log_likelihood + found.log_density[node] * seen + batch.log_slope[:, row].sum(-1)
-
-
-def sequential_filter(clpf: CLPF) -> type[ParticleFilter]:
-    """The kind of filter that takes the model's rows one at a time."""
-    return GaussianFilter if clpf.traits.gaussian else ParticleFilter

@@ -46,6 +46,7 @@ def log_likelihood(
     check_counts(num_particles=num_particles)
     if method not in ("iwae", "smc"):
         raise ValueError(f"method is {method!r}. Choose 'iwae' or 'smc'.")
+    panel = clpf.matched(panel)
     seed, weighs = resolve_seed(seed), clpf.process.dim > 0 and not clpf.decoder.is_idle()
     count = num_particles if weighs or method == "smc" else 1
     with clpf.seeded(seed):

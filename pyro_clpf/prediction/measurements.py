@@ -48,8 +48,15 @@ def _design(clpf: CLPF, track: Track, elapsed: np.ndarray, previous: np.ndarray 
 
 
 def _seen(clpf: CLPF, nodes: Tensor, batch: Batch) -> Readings:
-    features = clpf.decoder.features(take(nodes, batch.index), batch.setting(batch.row_time))
-    return clpf.decoder.to_base(batch.readings, features)[0]
+    return clpf.decoder.to_base(batch.readings, clpf.decoder.row_features(nodes, batch))[0]
+
+
+def imputed_along(clpf: CLPF, nodes: Tensor, batch: Batch) -> Tensor | None:
+    """The base's values along given paths, with each interval drawn from its forecast. None without intervals."""
+    if not batch.flags.bounded:
+        return None
+    base, seen, ticks = clpf.decoder.base, _seen(clpf, nodes, batch), clpf.decoder.ticks(nodes, batch)
+    return kalman.impute(base, kalman.initial_belief(base, ticks[..., 0, :].shape), ticks, seen, batch.design)[1].values
 
 
 def last_state(clpf: CLPF, nodes: Tensor, given: Given) -> kalman.State:
@@ -68,7 +75,7 @@ def _smoothed(clpf: CLPF, track: Track, elapsed: np.ndarray, given: Given) -> tu
     batch, like = given.batch, track.nodes
     assert batch is not None
     seen = _seen(clpf, track.nodes, batch)
-    own = np.take_along_axis(track.elapsed, batch.grid.index, 1)
+    own = batch.elapsed
     times, rows = np.concatenate([own, elapsed], 1), own.shape[1]
     order = np.argsort(times, 1, kind="stable")
     times, asked = np.take_along_axis(times, order, 1), _index(np.argsort(order, 1)[:, rows:], like)
@@ -85,7 +92,8 @@ def _smoothed(clpf: CLPF, track: Track, elapsed: np.ndarray, given: Given) -> tu
     readings = Readings(merged(values), merged(seen.observed), errors=merged(seen.errors), plain=plain)  # type: ignore[arg-type]
     ticks, design = track.ticks_between(clpf, times), _design(clpf, track, times, None)
     signal = kalman.smooth_draw(given.base, ticks, readings, design)
-    signal = signal._replace(values=take(signal.values, asked))
+    noise = signal.noise if signal.noise.shape[-2:-1] != signal.values.shape[-2:-1] else take(signal.noise, asked)
+    signal = signal._replace(values=take(signal.values, asked), noise=noise)
     if batch.flags.censored is None or seen.upper is None or seen.codes is None:
         return signal.first, signal.measure()
     # At a censored value's own time, the draw is that very measurement, and so respects its limit.
@@ -118,7 +126,9 @@ def _draw_values(clpf: CLPF, track: Track, elapsed: np.ndarray, given: Given) ->
         earlier = kalman.simulate(given.base, ticks, _design(clpf, track, back, None), mirrored).measure().flip(-2)
         before = torch.as_tensor((elapsed < birth)[:, :count, None], device=values.device)
         values[..., :count, :] = torch.where(before, earlier, values[..., :count, :])
-    features = decoder.features(track.states_at(clpf, elapsed), track.setting(elapsed, dosed=False))
+    features = decoder.features_at(
+        track.states_at(clpf, elapsed), track.setting(elapsed, dosed=False), track.timeline, elapsed
+    )
     return decoder.flow.from_base(decoder.flow.rounded(values, features), features)
 
 

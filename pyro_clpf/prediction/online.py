@@ -24,10 +24,10 @@ from ..support.randomness import derive_seed
 from ..support.sizes import check_counts, check_steps
 from .chunking import series_context
 from .draws import Draws, collect
-from .gaussian import sequential_filter
 from .importance import check_finite
 from .measurements import Given, fill
 from .particles import ParticleFilter, pick, shuffled_picks
+from .posterior import sequential_filter
 from .prior import sample, user_axis
 from .queries import Queries
 from .tracks import Track

@@ -189,7 +189,11 @@ class ParticleFilter:
 
     def features(self, batch: Batch, row: int, state: Tensor) -> Tensor:
         """What the flow sees at a row, `[..., 1, F]`."""
-        return self.clpf.decoder.features(state, join(batch.row_time[:, row], batch.static)).unsqueeze(-2)
+        setting, elapsed = (
+            batch.setting(batch.row_time[:, row, None]),
+            batch.grid.elapsed[np.arange(self.shape[2]), batch.grid.index[:, row]],
+        )
+        return self.clpf.decoder.features_at(state.unsqueeze(-2), setting, batch.timeline, elapsed[:, None])
 
     def draw_base(self, chosen: Tensor) -> tuple[BaseProcess, kalman.State]:
         """The base that the particles `chosen` `[K', G, B]` go on under, and a draw of its state for each."""

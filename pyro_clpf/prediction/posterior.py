@@ -14,16 +14,19 @@ from ..data.arrays import pad_times
 from ..data.panel import Panel
 from ..latent.batch import Batch, take
 from ..model.clpf import CLPF
+from ..observation.dosed import DosedDecoder
 from ..observation.filters import kalman
+from ..observation.filters.subjects import Subjects
 from ..support.randomness import resolve_seed
 from ..support.sizes import check_counts, check_values
 from .chunking import Chunk, Load, forecast_load, in_chunks, posterior_load
 from .draws import Draws, collect
-from .gaussian import sequential_filter, smoothed_paths
+from .gaussian import GaussianFilter, smoothed_paths
 from .importance import check_finite, weighted_paths
-from .measurements import Given, fill, last_state, uncertain_base
+from .measurements import Given, fill, imputed_along, last_state, uncertain_base
 from .particles import ParticleFilter, pick, shuffled_picks
 from .queries import Queries
+from .subjects import SubjectFilter, posterior_states
 from .tracks import Track
 
 _SMOOTHING_FILTERS, _SMOOTHING_PARTICLES, _FORECAST_PARTICLES = 32, 64, 256
@@ -66,7 +69,14 @@ def _posterior_paths(clpf: CLPF, chunk: Chunk, draws: int, count: int, filters: 
         return _Pasts(nodes, nodes.new_full(nodes.shape[1:3], draws, dtype=torch.float64))
     if clpf.traits.gaussian:
         nodes = check_finite(smoothed_paths(clpf, batch, draws).transpose(0, 1), panel.ids, "A path").transpose(0, 1)
-        return _Pasts(nodes, nodes.new_full(nodes.shape[1:3], draws, dtype=torch.float64))
+        return _Pasts(
+            nodes, nodes.new_full(nodes.shape[1:3], draws, dtype=torch.float64), imputed_along(clpf, nodes, batch)
+        )
+    if isinstance(clpf.decoder, DosedDecoder):
+        states, size, evidence = posterior_states(Subjects.of(clpf.decoder, batch), draws)
+        check_finite(evidence, panel.ids, "The likelihood")
+        nodes = states.to(clpf.like).unsqueeze(-2).expand(-1, -1, batch.steps.shape[1] + 1, -1)
+        return _Pasts(nodes, size.clamp(max=draws)[:, None].expand(nodes.shape[1:3]), imputed_along(clpf, nodes, batch))
     if clpf.encoder.causal or clpf.process.dim == 0 or batch.flags.bounded:
         particles = ParticleFilter(clpf, batch, count, filters, keep_paths=True)
         for row in range(batch.index.shape[1]):
@@ -86,6 +96,13 @@ def _posterior_paths(clpf: CLPF, chunk: Chunk, draws: int, count: int, filters: 
     return _Pasts(
         nodes.flatten(0, 1)[:draws], ess, imputed if imputed is None else imputed.flatten(0, 1)[:draws], state
     )
+
+
+def sequential_filter(clpf: CLPF) -> type[ParticleFilter]:
+    """The kind of filter that takes the model's rows one at a time."""
+    if isinstance(clpf.decoder, DosedDecoder):
+        return SubjectFilter
+    return GaussianFilter if clpf.traits.gaussian else ParticleFilter
 
 
 def _smoothing_filters(clpf: CLPF, panel: Panel) -> int:
@@ -114,11 +131,13 @@ def _predict(
         num_particles=1 if count is None else count,
         num_filters=1 if filters is None else filters,
     )
-    steps = clpf.check(panel)
+    steps = clpf.check(panel := clpf.matched(panel))
     names = [f"z{m}" for m in range(clpf.process.dim)] if latent else panel.channels
     queries = Queries.read(clpf.config, panel.axis, times, panel.ids, draws, len(names))
     last = panel.flat_times[panel.first_rows + panel.lengths - 1]
     beyond = queries.steps_beyond(clpf.config, last, draws)
+    for own in clpf.config.inputs:
+        own.warn_past_its_end(panel, queries.times.max(1) - 1.5 * clpf.config.timing.unit)
     warn_of_far_values(clpf.config, panel)
     # Resampling leaves few distinct pasts in one filter, so looking back takes several independent ones.
     seen = np.maximum.reduceat(
@@ -237,7 +256,7 @@ def predict_next(
     The other arguments are those of `predict`.
     """
     check_counts(num_samples=num_samples, num_particles=1 if num_particles is None else num_particles)
-    steps = clpf.check(panel)
+    steps = clpf.check(panel := clpf.matched(panel))
     warn_of_far_values(clpf.config, panel)
     shape = (num_samples, len(panel), int(panel.lengths.max()), len(panel.channels))
     check_values("Ask for fewer at a time", **dict(zip(("draws", "series", "times", "channels"), shape, strict=True)))

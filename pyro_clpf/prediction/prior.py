@@ -123,7 +123,7 @@ def sample(
     check_counts(num_samples=num_samples)
     config = clpf.config
     if isinstance(times, Panel):
-        clpf.check(times)
+        clpf.check(times := clpf.matched(times))
         template, axis, times = times, times.axis, np.split(times.flat_times, times.first_rows[1:])
         channels, units = template.channels, clpf.units(template)
     else:

@@ -15,6 +15,7 @@ def paired(draws: Draws, truth: Any) -> tuple[Tensor, Tensor]:
     """The draws `[S, B, Q, D]` and the true values `[B, Q, D]`, as they are to be compared."""
     drawn, sides = draws.values, None
     if isinstance(truth, Panel):
+        truth = truth.matched(draws.channels)
         same_times = truth.times.shape == draws.times.shape and torch.equal(truth.times.cpu(), draws.times.cpu())
         if not same_times or truth.ids != draws.ids or sorted(truth.channels) != sorted(draws.channels):
             raise ValueError(

@@ -31,6 +31,7 @@ MOVEMENTS = {
     "slope": (-1.5, 2), "walk": (-2, 2), "trend": (-1.5, 2), "ou": (-2, 2), "noise": (-2.5, 2), "follow": (-2, 1.5),
     "shared_walk": (-2, 2), "shared_trend": (-1, 2), "shared_ou": (-3, 2), "slope_effects": (-2, 1.5),
     "season": (-2, 2), "season_walk": (-3, 2), "shared_season": (-1.5, 2), "response": (-2, 2),
+    "unknown": (-1, 2),
 }  # fmt: skip
 
 
@@ -46,7 +47,7 @@ def layouts(config: Config, panel: Panel) -> list[Structure]:
     harmonics = tuple(int(np.clip(period / finest / 2 + 0.1, 1, _HARMONICS)) for period in timing.periods)
     # Each wave of a series' own is a state of its filter, and a large panel can learn the finer ones as shared.
     own = tuple(min(count, 6 if panel.num_values < 5000 else 2) for count in harmonics)
-    found = []
+    unknown, found = any(own.flagged and not own.supplies for own in config.inputs), []
     for origin in origins:
         times = (panel.flat_times - (np.repeat(starts, panel.lengths) if origin is None else origin))[valued]
         span, knots = float(times.max()) or timing.unit, np.unique(times)
@@ -56,7 +57,15 @@ def layouts(config: Config, panel: Panel) -> list[Structure]:
         additive = (False,) * len(config.channels)
         found.append(
             Structure(
-                origin, span, tuple((knots / span).tolist()) * curved, harmonics, own, len(panel), additive, _MEMBERS
+                origin,
+                span,
+                tuple((knots / span).tolist()) * curved,
+                harmonics,
+                own,
+                len(panel),
+                additive,
+                _MEMBERS,
+                unknown,
             )
         )
     return found
