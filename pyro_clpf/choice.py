@@ -90,8 +90,10 @@ class _Contest:
             if self.forecasts.count and not found.plain.options.context_dim:
                 best, start = self._compete(entrants, found.on(held.rest_of(found.panel)))
                 note = "chosen"
-            for family in entrants[1:] if start is None else ():
-                self._note(family, "left out: there is nothing to forecast")
+            else:
+                best = next((family for family in entrants if family.mechanistic), best)
+                for family in entrants:
+                    self._note(family, "left out: there is nothing to forecast")
         began = time.monotonic()
         found.budget.tick(f"Fitting {best.name}")
         start = start.finish() if start and start.finish else best.start(self._configured(best), found)
@@ -114,6 +116,9 @@ class _Contest:
             if kept and not self.found.budget.left():
                 self._note(family, "left out: max_seconds had passed")
                 continue
+            if kept and best.mechanistic:
+                self._note(family, f"left out: {best.name} knows what doses do")
+                continue
             self.found.budget.tick(f"Trying {family.name}")
             try:
                 referee = Referee(
@@ -132,17 +137,21 @@ class _Contest:
             figures = {"crps": math.exp(-gain), "standard_error": error_of_gain}
             if kept is None or self._beats(family, score, best, self._score(kept)):
                 if kept:
-                    self._note(best, f"{family.name} was better")
+                    self._note(best, f"gave way to {family.name}")
                 best, kept = family, start
             self._note(family, f"not clearly better than {best.name}", time.monotonic() - began, **figures)
         return best, kept
 
     def _margin(self, family: Family, holder: Family) -> float:
+        if family.mechanistic:
+            return -max(_UNTRAINED, _BY_CHANCE / math.sqrt(self._held_values))
         untrained = family.complete and not holder.complete
         return max(_UNTRAINED if untrained else _CLEAR, _BY_CHANCE / math.sqrt(self._held_values))
 
     def _beats(self, family: Family, score: Score, holder: Family, held: Score) -> bool:
         gain, error = score.gain_over(held)
+        if family.mechanistic:
+            return gain > min(self._margin(family, holder), -_STANDARD_ERRORS * error)
         if family.complete and not holder.complete and score.near_gain_over(held) < 0:
             return False  # training is at its best one row ahead
         return gain > max(self._margin(family, holder), _STANDARD_ERRORS * error)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from ..blueprint.config import Options
 from ..start.family import Family
 from .anchors import Anchors
+from .compartments import Compartments
 from .cycle import Cycle
 from .dynamics import Dynamics
 from .equation import Equation
@@ -14,7 +15,8 @@ from .trend import Trend
 
 # The simpler ones come first.
 FAMILIES: dict[str, Family] = {
-    family.name: family for family in (Trend(), Reverting(), Factors(), Equation(), Cycle(), Anchors(), Dynamics())
+    family.name: family
+    for family in (Trend(), Reverting(), Factors(), Equation(), Cycle(), Anchors(), Compartments(), Dynamics())
 }
 
 

@@ -21,10 +21,12 @@ from ..blueprint.config import CUSTOM, Config
 from ..data.panel import Panel
 from ..families import family_of
 from ..latent.batch import Batch, take
-from ..latent.distributions import PathDistribution, PosteriorPath, PriorPath
+from ..latent.distributions import FirstState, PathDistribution, PosteriorPath, PriorPath
 from ..latent.lookahead import LookaheadEncoder, SteeredPath
 from ..observation.distribution import ObservedSeries
+from ..observation.dosed import DosedDecoder
 from ..observation.filters.latent import LatentFilter
+from ..observation.filters.subjects import Subjects
 from ..observation.units import Units
 from ..start.family import Family, Parts
 from ..support.budget import Budget
@@ -164,6 +166,8 @@ class CLPF(nn.Module):
         self._registration.register("process", self.process)
         self._registration.register("encoder", self.encoder)
         batch = self.prepare(panel, context)
+        if isinstance(self.decoder, DosedDecoder):
+            return FirstState(self.process, batch, Subjects.of(self.decoder, batch).proposal())
         if isinstance(self.encoder, LookaheadEncoder):
             return SteeredPath(
                 self.process, self.encoder, batch, LatentFilter(self.process, self.decoder).messages(batch)
@@ -175,7 +179,7 @@ class CLPF(nn.Module):
         self._registration.register("decoder", self.decoder)
         batch = self.prepare(panel, context)
         nodes = self._nodes(path, batch)
-        features = self.decoder.features(take(nodes, batch.index), batch.setting(batch.row_time))
+        features = self.decoder.row_features(nodes, batch)
         ticks = self.decoder.ticks(nodes, batch).expand(*features.shape[:-1], -1)
         return ObservedSeries(self.decoder, ticks, features, self.units(panel), batch, panel.values)
 
@@ -241,6 +245,11 @@ class CLPF(nn.Module):
         """A tensor with the model's dtype and device."""
         return self.decoder.base.mean
 
+    def matched(self, panel: Panel) -> Panel:
+        """One patient's own event records under the study's names. Any other panel stays as it is."""
+        admission.require_panel(panel)
+        return panel.matched(self.channels, [(own.role, own.name) for own in self.config.inputs])
+
     def check(self, panel: Panel) -> np.ndarray:
         """Refuse a panel that does not suit the model, and return each series' number of solver steps."""
         steps = admission.series_steps(self.config, panel)
@@ -251,8 +260,7 @@ class CLPF(nn.Module):
     def check_rows(self, panel: Panel, continued: bool) -> None:
         """The part of `check` that also holds for rows that `continue` a series."""
         admission.check_cells(self.config, panel, self.decoder.flow.mixes, self.traits.no_intervals)
-        for own in self.config.inputs:
-            own.check(panel, continued)
+        admission.check_inputs(self.config, panel, continued, self.traits.mechanistic)
 
     def prepare(self, panel: Panel, context: Any = None) -> Batch:
         """The panel's grid and tensors. They are built once, and kept with the panel."""

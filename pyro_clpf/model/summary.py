@@ -14,6 +14,8 @@ from ..blueprint.preparation import make_units
 from ..observation.links import unbend
 from ..start.family import Family, Parts
 
+_DURATIONS = {"memory", "span", "half_life", "fast_half_life", "uptake_half_life", "period", "doubling"}
+
 
 @torch.no_grad()
 def summarise(config: Config, family: Family, parts: Parts) -> pd.DataFrame:
@@ -36,9 +38,7 @@ def summarise(config: Config, family: Family, parts: Parts) -> pd.DataFrame:
     frame = pd.DataFrame(
         {name: own.flatten().tolist() if isinstance(own, Tensor) else own for name, own in table.items()}
     )
-    for name in (
-        {"memory", "span", "half_life", "period", "doubling"} & set(frame) if config.time_kind != "number" else ()
-    ):
+    for name in _DURATIONS & set(frame) if config.time_kind != "number" else ():
         frame[name] = pd.to_timedelta(frame[name].clip(upper=9e9).round(3), unit="s")
     return frame.set_axis(pd.Index([channel.name for channel in config.channels], name="channel"))
 

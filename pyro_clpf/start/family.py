@@ -78,6 +78,7 @@ class Family:
         no_intervals: Why it takes no censored values, error bars or discrete kinds, or None if it does.
         gaussian: Whether predictions follow the latent state by Gaussian beliefs, rather than by particles.
         challenges: Whether it is tried beside a simpler family, or only where none could suit.
+        mechanistic: Whether it knows what doses do. It then wins a tie, which held-out data cannot break.
         searches: Whether it needs held-out data to settle its own structure.
         batch: The series and the particles in a step of `fit`.
         learning_rate: The peak rate of `fit`, for networks of width 32.
@@ -88,6 +89,7 @@ class Family:
     no_intervals: str | None = None
     gaussian = False
     challenges = True
+    mechanistic = False
     searches = False
     batch = (64, 3)
     learning_rate = 0.01
@@ -102,6 +104,13 @@ class Family:
 
     def check(self, config: Config) -> None:
         """Refuse options that it cannot take."""
+
+    def refuse_changes(self, options: Options, fixed: dict[str, Any]) -> None:
+        """Refuse options other than the `fixed` ones."""
+        if wrong := [name for name, value in fixed.items() if getattr(options, name) != value]:
+            raise ValueError(
+                f"family={self.name!r} has its own {wrong[0]}. Leave that option out, or choose another family."
+            )
 
     def detects_kinds(self, options: Options) -> bool:
         """Only the default flow with a fitted start can use a kind that nobody declared."""

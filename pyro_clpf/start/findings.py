@@ -54,7 +54,9 @@ class Findings:
         timing = _timing(panel, **{name: self.given[name] for name in TIME_OPTIONS if name in self.given})
         channels = tuple(map(ChannelScale.from_values, panel.channels, panel.flat_values.T))
         covariates = tuple(Covariate.from_column(*item) for item in panel.covariate_columns.items())
-        inputs = tuple(Input.from_panel(*key, panel) for key in panel.marks if key[0] in ("inputs", "doses"))
+        inputs = tuple(
+            Input.from_panel(*key, panel, timing.span) for key in panel.marks if key[0] in ("inputs", "doses")
+        )
         self.plain = Config(self.options(), timing, panel.axis.kind, channels, covariates, inputs)
         self.steps = series_steps(self.plain, panel)
 
@@ -109,6 +111,12 @@ class Findings:
         """Whether the user has set no option that bears on the model's structure, `besides` these."""
         refused = [name for name in ("trend", "cycle") if self.given.get(name) is False]
         return self.given.keys() <= {*SIZES, *TIME_OPTIONS, *refused, *besides}
+
+    def sets_the_structure(self) -> str | None:
+        """Why a family with a latent state of its own kind is not tried unasked, or None."""
+        if not self.leaves_open("kinds") or "trend" in self.given or self.plain.options.context_dim:
+            return "an option sets the structure"
+        return None
 
     def options(self, **implied: Any) -> Options:
         """The user's options, then the `implied` ones, then the defaults."""

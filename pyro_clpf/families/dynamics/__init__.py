@@ -50,16 +50,11 @@ class Dynamics(Family):
         return {**_FIXED, "hidden_dim": hidden, "flow_hidden": (hidden,), "encoder_dim": 16, "midpoint": True}
 
     def check(self, config: Config) -> None:
-        options = config.options
-        wrong = [name for name, value in _FIXED.items() if getattr(options, name) != value]
-        if wrong := wrong + ["drift"] * (options.drift == "none"):
-            raise ValueError(
-                f"family='dynamics' has its own {wrong[0]}. Leave that option out, or choose another family."
-            )
+        self.refuse_changes(config.options, {**_FIXED, "drift": CUSTOM if config.options.drift == CUSTOM else "neural"})
 
     def objection(self, found: Findings) -> str | None:
-        if not found.leaves_open("kinds") or found.given.get("trend") is False or found.plain.options.context_dim:
-            return "an option sets the structure"
+        if reason := found.sets_the_structure():
+            return reason
         panel = found.panel
         valued = ~np.isnan(panel.flat_values).all(1)
         rows = np.add.reduceat(valued, panel.first_rows, dtype=np.int64)
