@@ -85,7 +85,7 @@ def read_cells(config: Config, panel: Panel, memory: Memory | None = None) -> tu
         if link.kind != "real":
             loose[..., d] = link.refuses(values[..., d], censored[..., d]) & ~np.isnan(values[..., d])
             bounded[..., d] |= link.discrete | link.at_an_end(values[..., d])
-    plain = bounded | (errors > 0) | [any(c.link.masses) or c.has_errors or c.has_limits for c in config.channels]
+    plain = bounded | (errors > 0) | [channel.plain for channel in config.channels]
     if memory is not None:
         loose[:, 0] |= memory.loose
         plain[:, 0] |= memory.plain

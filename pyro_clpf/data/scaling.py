@@ -42,6 +42,11 @@ class ChannelScale:
     has_errors: bool = False
     has_limits: bool = False
 
+    @property
+    def plain(self) -> bool:
+        """Whether it has intervals or error bars, so that no series has a scale of its own."""
+        return self.link.discrete or any(self.link.masses) or self.has_errors or self.has_limits
+
     @classmethod
     def from_values(cls, name: str, values: np.ndarray) -> ChannelScale:
         known = values[~np.isnan(values)]

@@ -46,7 +46,8 @@ class BaseSeries(TorchDistribution):
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         ticks = self.ticks.expand(*sample_shape, *self.ticks.shape)
-        return kalman.simulate(self.base, ticks, self.batch.design).measure(self.errors()).to(self.base.mean.dtype)
+        like = self.batch.readings._replace(errors=self.errors())
+        return kalman.replica(self.base, ticks, like, self.batch.design).to(self.base.mean.dtype)
 
     def log_prob(self, value: Tensor) -> Tensor:
         observed = ~value.isnan() & self.batch.present.unsqueeze(-1)

@@ -25,12 +25,14 @@ class Given(NamedTuple):
         batch: Observations along the track.
         imputed: The base's values at those, with a draw in place of each interval, if there are any.
         first: Instead of observations: the base's state at the track's first node.
+        latest: With `first`: the row at that node, whose censored values are imputed.
     """
 
     base: BaseProcess
     batch: Batch | None = None
     imputed: Tensor | None = None
     first: kalman.State | None = None
+    latest: Batch | None = None
 
 
 def uncertain_base(clpf: CLPF, draws: int) -> BaseProcess:
@@ -94,16 +96,21 @@ def _smoothed(clpf: CLPF, track: Track, elapsed: np.ndarray, given: Given) -> tu
     signal = kalman.smooth_draw(given.base, ticks, readings, design)
     noise = signal.noise if signal.noise.shape[-2:-1] != signal.values.shape[-2:-1] else take(signal.noise, asked)
     signal = signal._replace(values=take(signal.values, asked), noise=noise)
+    return signal.first, _measured(signal, elapsed, batch, seen)
+
+
+def _measured(signal: kalman.Signal, elapsed: np.ndarray, batch: Batch, seen: Readings) -> Tensor:
+    """New measurements. At a censored value's own time, the draw is that very one, and so respects its limit."""
     if batch.flags.censored is None or seen.upper is None or seen.codes is None:
-        return signal.first, signal.measure()
-    # At a censored value's own time, the draw is that very measurement, and so respects its limit.
-    row = np.stack([np.searchsorted(*pair) for pair in zip(own, elapsed, strict=True)]).clip(max=rows - 1)
+        return signal.measure()
+    own, like = batch.elapsed, signal.values
+    row = np.stack([np.searchsorted(*pair) for pair in zip(own, elapsed, strict=True)]).clip(max=own.shape[1] - 1)
     same = torch.as_tensor(np.take_along_axis(own, row, 1) == elapsed, device=like.device).unsqueeze(-1)
     low, high, codes = (
         take(part, _index(row, like)) for part in (seen.values, seen.upper, seen.codes * (batch.flags.censored != 0))
     )
     inside = Interval.between((low - signal.values) / signal.noise, (high - signal.values) / signal.noise, codes).draw()
-    return signal.first, torch.where(same & is_interval(codes), signal.values + signal.noise * inside, signal.measure())
+    return torch.where(same & is_interval(codes), signal.values + signal.noise * inside, signal.measure())
 
 
 def _draw_values(clpf: CLPF, track: Track, elapsed: np.ndarray, given: Given) -> Tensor:
@@ -114,7 +121,13 @@ def _draw_values(clpf: CLPF, track: Track, elapsed: np.ndarray, given: Given) ->
     if given.batch is None:
         design = _design(clpf, track, later, None if given.first is None else track.elapsed[:, 0])
         signal = kalman.simulate(given.base, track.ticks_between(clpf, later), design, given.first)
-        first, values = signal.first, signal.measure()
+        first, latest = signal.first, given.latest
+        if latest is None:
+            values = signal.measure()
+        else:
+            setting = latest.setting(latest.row_time)
+            features = decoder.features_at(track.nodes[..., :1, :], setting, latest.timeline, latest.elapsed)
+            values = _measured(signal, later, latest, decoder.to_base(latest.readings, features)[0])
     else:
         first, values = _smoothed(clpf, track, later, given)
     if (elapsed < birth).any():  # before the base begins, the latent state is held and the base runs backwards

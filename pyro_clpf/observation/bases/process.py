@@ -16,6 +16,9 @@ from torch.nn import functional as F
 from ...latent.networks import constant
 from .transitions import Moves, TrendMoves
 
+KNOWN_SCALE = 1e12
+"""The degrees of freedom of a series' scale that is fixed at 1."""
+
 
 class System(NamedTuple):
     """A base process at some rows. Each array ends in axes that broadcast to `[..., N, D]`.

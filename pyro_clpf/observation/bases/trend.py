@@ -25,7 +25,7 @@ from ...latent.networks import constant
 from ...latent.schedule import Filters
 from .. import links
 from . import trend_doses
-from .process import BaseProcess, System
+from .process import KNOWN_SCALE, BaseProcess, System
 from .transitions import TrendMoves, stacked
 from .trend_layout import Structure
 
@@ -233,7 +233,8 @@ class StructuralBase(BaseProcess):
         if "variety" not in self.names:
             return None
         # The log of the series' scales has a standard deviation of about `variety`.
-        return _LOWEST_FREEDOM + (-2 * self.logs()["variety"].squeeze(-2)).exp() / 2
+        freedom = _LOWEST_FREEDOM + (-2 * self.logs()["variety"].squeeze(-2)).exp() / 2
+        return torch.where(constant([own.plain for own in self.channels], freedom) > 0, KNOWN_SCALE, freedom)
 
     def coefficient_root(self) -> Tensor:
         """A square root `[K, ..., K, D]` of the coefficients' prior covariance: its first axis sums to the latter."""

@@ -1,6 +1,7 @@
 """The extended Kalman filter of the cycle's base, in float64 and in the layout of `joint`.
 
-Only the wave is not linear, and the filter replaces it by its tangent in each row.
+Only the wave is not linear, and the filter replaces it by its tangent in each row. Until the rows show the
+phase, that gives only a rough density.
 
 A value that is far from its forecast counts as a jump of its channel's own state. Otherwise one gross error would throw
 the phase, and with it every channel. That gives the density tails like `1 / value²`, of too little mass to draw.

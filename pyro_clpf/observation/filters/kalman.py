@@ -19,12 +19,10 @@ from torch import Tensor
 from ...data.readings import EXACT, Readings
 from ...latent.networks import broadcast
 from ...support.randomness import gamma_like, normal_like
-from ..bases.process import BaseProcess, System
+from ..bases.process import KNOWN_SCALE, BaseProcess, System
 from ..bases.transitions import spread
 from ..intervals import Interval, is_interval
 from .channelwise import Problem, correlated, run_filter, run_simulation, run_smoother
-
-_KNOWN = 1e12  # the degrees of freedom of a scale that is fixed at 1
 
 
 class Belief(NamedTuple):
@@ -117,7 +115,7 @@ def log_density(found: Forecasts, readings: Readings) -> tuple[Tensor, Belief]:
     last = plain[..., -1, :]
     freedom, total = belief.freedom + (exact & ~plain).sum(-2), belief.squares + (squares * ~plain).sum(-2)
     own = _log_gamma_integral(freedom, total) - _log_gamma_integral(belief.freedom, belief.squares)
-    freedom, total = (torch.where(last, _KNOWN, part) for part in (freedom, total))
+    freedom, total = (torch.where(last, KNOWN_SCALE, part) for part in (freedom, total))
     return (terms - squares * plain / 2).sum(-2) + own, belief._replace(freedom=freedom, squares=total)
 
 
@@ -205,6 +203,21 @@ def simulate(base: BaseProcess, ticks: Tensor, design: Any = None, first: State 
     if first is None:
         first = draw_from(initial_belief(base, ticks[..., 0, :].shape))
     return _simulate(base.system(ticks, design), first, ticks.shape)
+
+
+def replica(base: BaseProcess, ticks: Tensor, like: Readings, design: Any = None) -> Tensor:
+    """Measurements from the law that `log_likelihood` gives readings with the error bars and flags of `like`."""
+    signal = simulate(base, ticks, design)
+    values, scale = signal.measure(like.errors), signal.first.scale
+    if scale is None or like.plain is None:
+        return values
+    # From its first plain row on, a series goes on from its past with shocks at scale 1.
+    system, belief = base.system(ticks, design), initial_belief(base, ticks[..., 0, :].shape)
+    expected = forecasts(system, belief, Readings(values, like.observed & ~like.plain)).mean
+    later = signal._replace(
+        values=expected + (signal.values - expected) / scale.unsqueeze(-2), noise=signal.noise / scale.unsqueeze(-2)
+    )
+    return torch.where(like.plain, later.measure(like.errors), values)
 
 
 @singledispatch
