@@ -18,6 +18,7 @@ _SPACERS = " '’\u00a0\u202f"
 _NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # full-width digits and signs
 _LIMIT = re.compile(r"(<=|>=|=<|=>|[<>≤≥≦≧⩽⩾])\s*(.+)")
 _SIDES = {"<": 2, ">": -2, **dict.fromkeys(["<=", "=<", *"≤≦⩽"], 1), **dict.fromkeys([">=", "=>", *"≥≧⩾"], -1)}
+_FLAGGED = re.compile(r"(.*?[^a-z\s(\[])\s*[(\[]?[a-z*†‡]{1,4}[)\]]?", re.I)
 _LIMIT_WORDS = re.compile(
     r"lo(w)?|hi(gh)?|n\.?d\.?|[<>]? ?[bau]?l?(lq|ql|oq|od|dl)|not detected|undetect\w+|trace", re.I
 )
@@ -44,6 +45,8 @@ class Parsing:
         levels: By channel, the labels of an ordinal one from lowest to highest.
         across: Whether the table has one column for each time. Then `time` and `values` are new names, and the
             columns whose names begin with a year or a number are read.
+        drop_flags: Whether to drop the letters or footnote marks after numbers, as in `5120 p` or `12.5*`. A flagged
+            marker of a missing value, such as `: c`, stays missing.
     """
 
     na_values: Any = ()
@@ -58,6 +61,7 @@ class Parsing:
     limits: Mapping[Any, Any] | None = None
     levels: Mapping[Any, Any] | None = None
     across: bool = False
+    drop_flags: bool = False
 
     def markers(self, column: Any) -> list[Any]:
         """The user's missing-value markers for a column."""
@@ -126,6 +130,18 @@ def is_number(cell: str, marks: str = ".,") -> bool:
     return any(_NUMBER[mark].fullmatch(narrow(cell).removesuffix("%").rstrip()) for mark in marks)
 
 
+def unflagged(cell: Any, markers: list[Any]) -> Any:
+    """A number, or one of the user's `markers`, without the flag after it. Any other cell stays as it is."""
+    match = _FLAGGED.fullmatch(tidy(cell)) if isinstance(cell, str) else None
+    known = match and (is_number(split_limit(match[1])[1]) or match[1] in map(str, markers))
+    return match[1] if match and known else cell
+
+
+def side_of(remark: str) -> int | None:
+    """The censoring that a cell such as `<` stands for, as in `marks`."""
+    return _SIDES.get(narrow(remark))
+
+
 def find_decimal(columns: Mapping[Any, pd.Series], parsing: Parsing, trust_point: bool = True) -> str:
     """The decimal mark that the cells of all these columns point to.
 
@@ -138,7 +154,7 @@ def find_decimal(columns: Mapping[Any, pd.Series], parsing: Parsing, trust_point
         if not is_text(column):
             continue
         for cell in distinct_text(column, parsing.markers(name))[1]:
-            cell = split_limit(cell or "")[1]
+            cell = split_limit((unflagged(cell, []) if parsing.drop_flags else cell) or "")[1]
             if "." not in cell and "," not in cell:
                 continue
             point, comma = is_number(cell, "."), is_number(cell, ",")
@@ -190,6 +206,8 @@ def to_measurements(
 
 def _remedy(cell: str, words: Mapping[str, str] | None) -> str:
     remedy = "Correct it, or list it in na_values to treat it as missing."
+    if unflagged(cell, [":", "..", "-"]) != cell:
+        return "If it ends in a flag that does not change its meaning, pass drop_flags=True. Else correct it."
     if words is None or any(map(str.isdigit, cell)):
         return remedy
     side = ">400" if cell.casefold().startswith(("h", "a", ">", "ul")) else "<0.5"

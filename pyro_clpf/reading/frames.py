@@ -15,11 +15,22 @@ from ..data.marks import check as check_marks
 from ..data.names import as_list, key, tidy
 from ..data.panel import Panel
 from ..data.timeaxis import TimeAxis, plain_column, to_pandas
-from .cells import Parsing, distinct_text, find_decimal, is_text, to_covariate, to_measurements, to_numbers
+from .cells import (
+    Parsing,
+    distinct_text,
+    find_decimal,
+    is_number,
+    is_text,
+    side_of,
+    to_covariate,
+    to_measurements,
+    to_numbers,
+    unflagged,
+)
 from .dates import combine_date_parts, parse_times
 from .labels import find_labels, read_labels
 from .merging import Stamps
-from .suspects import warn_of_suspects
+from .suspects import warn_of_spellings, warn_of_suspects
 
 _DUPLICATES = ("error", "mean", "first", "last")
 
@@ -77,6 +88,7 @@ def read_frame(kind: type[Panel], frame: Any, columns: Columns, duplicates: str,
     parsing = Parsing(**settings)
     table = _table(frame, columns, duplicates, parsing)
     clock, statics, id = as_list(columns.time), as_list(columns.covariates), columns.id
+    table = _without_flags(table, columns, parsing) if parsing.drop_flags else table
     decimal = find_decimal({name: table[name] for name in table if name not in (id, columns.channel)}, parsing)
     series, ids = (np.zeros(len(table[clock[0]]), int), [0]) if id is None else _labels(table[id], id)
     if len(clock) == 1:
@@ -86,6 +98,7 @@ def read_frame(kind: type[Panel], frame: Any, columns: Columns, duplicates: str,
     axis, times = TimeAxis.read(parse_times(column, time, decimal, parsing))
     if np.isnan(times).any():
         row = int(np.isnan(times).argmax())
+        time = next((name for name in clock if distinct_text(table[name].iloc[[row]], [])[1][0] is None), clock[0])
         raise ValueError(
             f"Row {column.index[row]} (series {ids[series[row]]!r}) has a missing (NaN) time in column "
             f"{time!r}. Fill it in, or drop that row."
@@ -138,16 +151,44 @@ def read_frame(kind: type[Panel], frame: Any, columns: Columns, duplicates: str,
     panel.marks, panel.mark_columns, panel.labels = marks, mark_columns, labels
     check_marks(marks, panel.channels, values, panel.place, strict_allowed=True)
     warn_of_suspects(ids, panel.channels, values)
+    for name, found_labels in {id: ids, columns.channel: panel.channels, **static, **panel.marked("inputs")}.items():
+        if name is not None:
+            warn_of_spellings(name, found_labels)
     return panel
+
+
+def _without_flags(table: dict[Any, pd.Series], columns: Columns, parsing: Parsing) -> dict[Any, pd.Series]:
+    """Ids, times and categories keep their letters."""
+    numeric = [*as_list(columns.values), *as_list(columns.doses), *columns.beside_values("errors").values()]
+    either = [*as_list(columns.inputs), *as_list(columns.covariates)]
+    table, categories = dict(table), [key(name) for name in as_list(parsing.categorical)]
+    for name in [name for name in numeric + either if name in table and is_text(table[name])]:
+        codes, cells = pd.factorize(table[name])
+        if name in numeric or (key(name) not in categories and any(is_number(str(cell).strip()) for cell in cells)):
+            bare = np.array([*(unflagged(cell, parsing.markers(name)) for cell in cells), None], object)
+            table[name] = pd.Series(bare[codes], table[name].index, object)
+    return table
 
 
 def _beside(role: str, cells: pd.Series, name: Any, decimal: str, parsing: Parsing, sides: np.ndarray) -> np.ndarray:
     """A column of error bars or of censoring. `sides` is the censoring that the values' own text gave."""
     if role == "errors":
         return to_numbers(cells, name, decimal, parsing.markers(name))
-    markers, labels = parsing.markers(name), find_labels(cells, name, parsing)
-    flags = read_labels(cells, name, labels, markers) if labels else to_numbers(cells, name, decimal, markers)
-    bad = ~np.isin(np.nan_to_num(flags), (-1, 0, 1)) | (flags * sides < 0)
+    markers = parsing.markers(name)
+    codes, remarks = distinct_text(cells, markers) if is_text(cells) else (None, [])
+    signs = np.array([side_of(remark or "") or 0 for remark in remarks])[codes] if remarks else np.zeros(len(cells))
+    cells = cells.astype(object).mask(signs != 0) if signs.any() else cells
+    labels = find_labels(cells, name, parsing)
+    try:
+        flags = read_labels(cells, name, labels, markers) if labels else to_numbers(cells, name, decimal, markers)
+    except ValueError as error:
+        raise ValueError(
+            f"{str(error).partition(', which')[0]}, which does not say how the value is censored. Write <, >, 1 "
+            f"(at most) or -1 (at least). List remarks on values that were measured in na_values={{{name!r}: [...]}}."
+        ) from None
+    bad = ~np.isin(np.nan_to_num(flags), (-1, 0, 1))
+    flags = np.where(signs == 0, flags, signs)
+    bad |= flags * sides < 0
     if bad.any():
         raise ValueError(
             f"Row {cells.index[bad.argmax()]} of column {name!r} holds {flags[bad.argmax()]:g}. Pass 0 (measured), "
@@ -173,11 +214,15 @@ def _channel_rows(table: dict[Any, pd.Series], columns: Columns, parsing: Parsin
     if columns.channel is None:
         return as_list(columns.values), [slice(None)] * len(as_list(columns.values))
     entries, rows = table[columns.channel], np.arange(len(table[columns.channel]))
-    if events := columns.events():  # such rows need no channel
-        named = _trimmed(entries)
+    named = _trimmed(entries)
+    codes, cells = distinct_text(entries, [])
+    blank = pd.isna(np.array(cells, object))[codes]
+    if (events := [name for name in columns.events() if name not in table]) or blank.any():
+        # A row without a value needs no channel. But Na is one, if any of its rows has a value.
         codes, cells = distinct_text(table[as_list(columns.values)[0]], [])
-        idle = (named.isna() | (named == "")).to_numpy() & pd.isna(np.array(cells, object))[codes]
-        rows = rows[~(idle | named.isin([name for name in events if name not in table]).to_numpy())]
+        empty = pd.isna(np.array(cells, object))[codes]
+        real = named.isin(set(named[blank & ~empty].dropna()) - {"", "."}).to_numpy()
+        rows = rows[~((blank & empty & ~real) | named.isin(events).to_numpy())]
     codes, found = _labels(entries.iloc[rows], columns.channel, "pass channels=[...] to keep only those")
     wanted = found if parsing.channels is None else as_list(parsing.channels)
     if not wanted:
@@ -260,7 +305,7 @@ def _labels(column: pd.Series, name: Any, remedy: str = "drop that row") -> tupl
     """A column of ids or channel names as codes into its sorted distinct cells."""
     codes, distinct = pd.factorize(column)
     cells = _trim(distinct.tolist()).tolist()
-    blank = np.array([*(cell == "" for cell in cells), True])[codes]
+    blank = np.array([*(cell in ("", ".") for cell in cells), True])[codes]
     if blank.any():
         raise ValueError(
             f"Row {column.index[blank.argmax()]} has no entry in column {name!r}. Fill it in, or {remedy}."

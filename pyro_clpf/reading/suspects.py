@@ -1,4 +1,4 @@
-"""Warnings of what reads as data and probably is not: codes for missing values, and totals."""
+"""Warnings of what reads as data and probably is not: codes for missing values, totals, and second spellings."""
 
 from __future__ import annotations
 
@@ -47,3 +47,17 @@ def warn_of_suspects(ids: list[Any], channels: list[str], values: np.ndarray) ->
             f"There is a series called {totals[0]!r}. If it sums up the others, leave it out: "
             f"panel[[name != {totals[0]!r} for name in panel.ids]]."
         )
+
+
+def warn_of_spellings(column: Any, labels: Any) -> None:
+    """Warn of two ids, channels or categories that differ only in letter case."""
+    if getattr(labels, "dtype", object) != np.dtype(object):
+        return
+    first: dict[str, str] = {}
+    for label in dict.fromkeys(labels):
+        if isinstance(label, str) and (other := first.setdefault(label.casefold(), label)) != label:
+            warn(
+                f"Column {column!r} holds both {other!r} and {label!r}, which count as different. If they are the "
+                "same, spell them alike."
+            )
+            return

@@ -146,3 +146,46 @@ def test_what_pandas_writes_is_read_back(numbers, marks, encoding, end, name):
     frame = pd.DataFrame({"id": name, "t": np.arange(len(numbers)) + 0.5, "a": np.array(numbers, float)})
     text = frame.to_csv(index=False, sep=marks[0], decimal=marks[1], lineterminator=end)
     pd.testing.assert_frame_equal(read(text.encode(encoding)).to_frame(), frame)
+
+
+def test_a_missing_channel_is_no_channel_but_sodium_is():
+    text = "id,t,a,what,mg\n1,0,.,.,300\n1,1,NA,null,100\n1,2,7.5,drug,.\n1,2,140,Na,.\n"
+    for doses in (["mg"], []):
+        assert read(text, values="a", channel="what", doses=doses).channels == ["Na", "drug"]
+    with pytest.raises(ValueError, match="Row 2 has no entry in column 'what'"):
+        read("id,t,a,what\n1,0,5,.\n1,1,6,x\n", values="a", channel="what")
+    with pytest.raises(ValueError, match="Row 2 has no entry in column 'id'"):
+        read("id,t,a\n.,0,5\n1,1,6\n")
+
+
+@pytest.mark.parametrize(
+    ("column", "options"), [("id", {}), ("what", {"channel": "what"}), ("sex", {"covariates": "sex"})]
+)
+def test_labels_that_differ_only_in_case(column, options):
+    frame = pd.DataFrame({"id": ["x", "y"], "t": 0, "a": [1, 2], "what": "z", "sex": "f", column: ["Ann", "ANN"]})
+    with pytest.warns(UserWarning, match=f"Column '{column}' holds both '(Ann|ANN)' and"):
+        read(frame.to_csv(index=False), **options)
+
+
+def test_a_column_of_remarks():
+    text = "id,t,r,a\n1,0,,2.3\n1,1,<,0.4\n1,2,>=,9\n1,3,E,1.8\n"
+    with pytest.raises(ValueError, match="Row 5 of column 'r' holds 'E'.*values that were measured"):
+        read(text, censored="r")
+    inline = read("id,t,a\n1,0,2.3\n1,1,<0.4\n1,2,>=9\n1,3,1.8\n")
+    assert read(text, censored="r", na_values={"r": "E"}).marks["censored", "a"].tolist() == [0, 2, -1, 0]
+    assert inline.marks["censored", "a"].tolist() == [0, 2, -1, 0]
+
+
+def test_flags_after_numbers():
+    text = "id;t;a;stage\n1b;0;5120 p;2a\n1b;1;: c;2a\n1b;2;1,5*;2a\n1b;3;<2 (e);2a\n1b;4;1e3;2a\n"
+    with pytest.raises(ValueError, match="'5120 p'.*drop_flags=True"):
+        read(text)
+    panel = read(text, drop_flags=True, na_values=":", covariates="stage")
+    np.testing.assert_array_equal(panel.flat_values[:, 0], [5120, np.nan, 1.5, 2, 1000])
+    assert panel.ids == ["1b"] and panel.covariate_columns["stage"].tolist() == ["2a"]
+
+
+@pytest.mark.parametrize(("row", "empty"), [("2020-03-02,", "clock"), (",06:15", "day")])
+def test_an_empty_part_of_a_time_names_its_column(row, empty):
+    with pytest.raises(ValueError, match=f"time in column '{empty}'"):
+        read(f"day,clock,a\n2021-04-09,06:15,455\n{row},310\n", id=None, time=["day", "clock"])
