@@ -1,8 +1,31 @@
 """The optional compiled kernels. Everything else is in setup.cfg."""
 
+import subprocess
+import sysconfig
 from glob import glob
 
 from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+
+LIMITED = not sysconfig.get_config_var("Py_GIL_DISABLED")  # free-threaded Python has no limited API
+
+
+class Build(build_ext):
+    """A kernel gets wide vectors by being inlined, whole, into a function that is compiled for them.
+
+    Clang's `flatten` inlines only one level deep.
+    """
+
+    def build_extension(self, ext):
+        compiler = getattr(self.compiler, "compiler_so_cxx", None) or getattr(self.compiler, "compiler_so", ["cc"])
+        try:
+            version = subprocess.run([*compiler, "--version"], capture_output=True, text=True, check=False).stdout
+        except OSError:
+            version = ""
+        if "clang" in version:
+            ext.extra_compile_args += ["-mllvm", "-inline-threshold=100000"]
+        super().build_extension(ext)
+
 
 kernels = Extension(
     "pyro_clpf.kernels._compiled",
@@ -20,7 +43,12 @@ kernels = Extension(
         "-Wno-psabi",
     ],
     extra_link_args=["-pthread"],
-    py_limited_api=True,
+    define_macros=[("Py_LIMITED_API", "0x030B0000")] * LIMITED,
+    py_limited_api=LIMITED,
     optional=True,
 )
-setup(ext_modules=[kernels], options={"bdist_wheel": {"py_limited_api": "cp311"}})
+setup(
+    ext_modules=[kernels],
+    cmdclass={"build_ext": Build},
+    options={"bdist_wheel": {"py_limited_api": "cp311"}} if LIMITED else {},
+)

@@ -10,6 +10,7 @@
 #include <atomic>
 #include <cmath>
 #include <cstdint>
+#include <cstdlib>
 #include <cstring>
 #include <new>
 #include <thread>
@@ -34,8 +35,12 @@ template <class T> struct OnCacheLines {
     using value_type = T;
     OnCacheLines() = default;
     template <class U> OnCacheLines(const OnCacheLines<U>&) {}
-    T* allocate(size_t count) { return static_cast<T*>(::operator new(count * sizeof(T), std::align_val_t(64))); }
-    void deallocate(T* cells, size_t) { ::operator delete(cells, std::align_val_t(64)); }
+    T* allocate(size_t count) {  // macOS has no aligned `new` before 10.14
+        void* cells = nullptr;
+        if (posix_memalign(&cells, 64, count * sizeof(T))) throw std::bad_alloc();
+        return static_cast<T*>(cells);
+    }
+    void deallocate(T* cells, size_t) { std::free(cells); }
     bool operator==(const OnCacheLines&) const { return true; }
     bool operator!=(const OnCacheLines&) const { return false; }
 };

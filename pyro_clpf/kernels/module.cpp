@@ -1,5 +1,4 @@
 // An empty Python module, which lets the import system find this library. Its kernels are called through ctypes.
-#define Py_LIMITED_API 0x030B0000
 #include <Python.h>
 
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_compiled", nullptr, 0, nullptr, nullptr, nullptr, nullptr, nullptr};
