@@ -20,6 +20,7 @@ from .prediction.holdout import Forecasts, Score, hold_out
 from .start.family import Family, Referee, Start, Unsuited
 from .start.findings import Findings
 from .support.budget import Budget
+from .support.forks import fork_safe
 from .support.notices import silenced
 from .support.randomness import resolve_seed, seeded
 
@@ -28,16 +29,18 @@ from .support.randomness import resolve_seed, seeded
 _CLEAR, _BY_CHANCE, _STANDARD_ERRORS, _UNTRAINED = 0.02, 1.5, 2.0, 0.15
 
 
+@fork_safe()
 def choose(kind: type[CLPF], panel: Panel, seed: int | None, budget: Budget, options: dict[str, Any]) -> CLPF:
     """`CLPF.from_data`. Without a seed, the start depends on the data alone, so that processes agree on it."""
     # Setting the device slows every call of torch.
     host = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
-    with closing(budget.bar), torch.inference_mode(False), torch.autocast("cpu", enabled=False):
+    with closing(budget), torch.inference_mode(False), torch.autocast("cpu", enabled=False):
         with host, seeded(seed or 0), muted():
             contest = _Contest(kind, Findings(panel, options, budget))
             start = contest.winner()
         clpf = contest.built(start, seed)
-    clpf.check(panel)
+    with muted():
+        clpf.check(panel)
     clpf.open_options = tuple(name for name in vars(start.config.options) if options.get(name) is None)
     clpf.candidates = pd.DataFrame.from_dict(contest.rows, orient="index").rename_axis("family")
     return clpf

@@ -18,6 +18,7 @@ from torch import Tensor
 
 from .blueprint.config import CUSTOM, Config
 from .model.clpf import CLPF
+from .support.forks import fork_safe
 
 FORMAT_VERSION = 4
 """An older version lacks some fields of the configuration, whose defaults give its models."""
@@ -77,8 +78,10 @@ def read_file(path: str | os.PathLike, kind: str) -> tuple[dict[str, Any], dict[
     return description, tensors
 
 
+@fork_safe()
 def save(clpf: CLPF, path: str | os.PathLike) -> None:
     """Write the model's configuration and weights to one safetensors file, atomically."""
+    clpf.catch_up()
     description = {
         "config": dataclasses.asdict(clpf.config),
         "name": clpf._registration.prefix or clpf._registration.wished,
@@ -87,6 +90,7 @@ def save(clpf: CLPF, path: str | os.PathLike) -> None:
     write_file(path, "model", description, clpf.state_dict())
 
 
+@fork_safe()
 def load(path: str | os.PathLike, *, drift: Any = None, flow: Any = None) -> CLPF:
     """Read a model onto the CPU, in the dtype it was saved in. No code from the file runs.
 

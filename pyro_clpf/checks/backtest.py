@@ -14,6 +14,7 @@ from ..blueprint.admission import require_panel
 from ..data.panel import Panel
 from ..model.clpf import CLPF
 from ..prediction.posterior import predict, predict_next
+from ..support.forks import fork_safe
 from ..support.randomness import derive_seed, resolve_seed
 from ..support.sizes import check_counts
 from ..training.fit import fit
@@ -58,6 +59,7 @@ def _by_time(panel: Panel, folds: int) -> Iterator[_Fold]:
         yield _Fold(_rows(panel, times <= origin), _rows(panel, targets), given)
 
 
+@fork_safe()
 def backtest(
     panel: Panel, *, folds: int = 3, by: str = "series", seed: int | None = None, **options: Any
 ) -> pd.DataFrame:

@@ -13,6 +13,7 @@ from ..model.clpf import CLPF
 from ..prediction.forecast_plot import optional
 from ..prediction.posterior import predict_next, replicate
 from ..prediction.prior import sample
+from ..support.forks import fork_safe
 
 
 def _names(channels: list[str]) -> list[str]:
@@ -28,6 +29,7 @@ def _names(channels: list[str]) -> list[str]:
     return names
 
 
+@fork_safe()
 def to_arviz(
     clpf: CLPF,
     panel: Panel,

@@ -14,6 +14,7 @@ from ..model.clpf import CLPF
 from ..observation.filters.latent import Slots
 from ..prediction.forecast_plot import literal, optional
 from ..prediction.gaussian import smoothed_paths
+from ..support.forks import fork_safe
 
 _SERIES, _DRAWN, _DRAWS, _POINTS, _CHANNELS = 40, 6, 16, 3000, 6
 _NUDGE, _WIDTH, _GRID, _SHOWN = 0.05, 0.035, 24, 0.85
@@ -123,6 +124,7 @@ def _draw_portrait(ax: Any, view: _View) -> None:
 
 
 @torch.no_grad()
+@fork_safe()
 def plot_dynamics(clpf: CLPF, panel: Panel, *, context: Any = None, seed: int | None = 0) -> Any:
     """The learned drift as a phase portrait, with some series' smoothed paths on it.
 

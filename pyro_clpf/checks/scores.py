@@ -16,6 +16,7 @@ from torch import Tensor
 
 from ..prediction.draws import Draws
 from ..prediction.scoring import crps, paired
+from ..support.forks import fork_safe
 from ..support.randomness import seeded, uniform_like
 
 
@@ -25,6 +26,7 @@ def _ranks(drawn: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
     return below / (len(drawn) + 1), (1 + tied) / (len(drawn) + 1)
 
 
+@fork_safe()
 def pit(draws: Draws, truth: Any, *, seed: int | None = 0) -> Tensor:
     """The probability integral transform of each value, `[B, Q, D]`; NaN where there is no truth.
 
@@ -37,6 +39,7 @@ def pit(draws: Draws, truth: Any, *, seed: int | None = 0) -> Tensor:
         return (first + width * uniform_like(values)).masked_fill(values.isnan(), torch.nan)
 
 
+@fork_safe()
 def inside(draws: Draws, truth: Any, level: float) -> Tensor:
     """1 where the central interval covers the truth, 0 where it does not, and NaN where there is none.
 
@@ -53,11 +56,13 @@ def inside(draws: Draws, truth: Any, level: float) -> Tensor:
     return covered.masked_fill(values.isnan(), torch.nan)
 
 
+@fork_safe()
 def coverage(draws: Draws, truth: Any, level: float = 0.9) -> float:
     """The share of true values inside the draws' central intervals of probability `level`."""
     return float(inside(draws, truth, level).nanmean())
 
 
+@fork_safe()
 def score(draws: Draws, truth: Any, level: float = 0.9) -> pd.DataFrame:
     """By channel: the number of true values, the mean's root mean squared error, the CRPS and the coverage."""
     drawn, values = paired(draws, truth)

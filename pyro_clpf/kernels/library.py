@@ -16,6 +16,8 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from ..support.forks import usable_threads
+
 _ENABLED = ContextVar("kernels_enabled", default=True)
 _DTYPES = {torch.float32: "float32", torch.float64: "float64"}
 
@@ -27,12 +29,18 @@ def _library() -> ctypes.CDLL | None:
     if path:
         return None if path == "off" else ctypes.CDLL(path)
     spec = importlib.util.find_spec(f"{__package__}._compiled")
-    if spec is None:
-        logging.getLogger("pyro_clpf").warning(
-            "pyro_clpf was installed without its compiled kernels, so it runs several times slower. "
-            "To get them, install gcc or clang with C++ support, and then install pyro_clpf again."
-        )
-    return None if spec is None else ctypes.CDLL(spec.origin)
+    try:
+        if spec is not None:
+            return ctypes.CDLL(spec.origin)
+        fault = "was installed without its compiled kernels"
+    except OSError as error:
+        fault = f"cannot load its compiled kernels ({error})"
+    logging.getLogger("pyro_clpf").warning(
+        "pyro_clpf %s, so it runs several times slower. To get them, install gcc or clang with C++ support, and then "
+        "install pyro_clpf again.",
+        fault,
+    )
+    return None
 
 
 def available() -> bool:
@@ -100,7 +108,7 @@ class Call:
         sizes = (ctypes.c_int64 * len(self.sizes))(*self.sizes)
         pointers = [None if tensor is None else tensor.data_ptr() for tensor in self.buffers]
         kernel = getattr(_library(), f"{name}_{_DTYPES[self.dtype]}")
-        if kernel(sizes, (ctypes.c_void_p * len(pointers))(*pointers), ctypes.c_int64(torch.get_num_threads())):
+        if kernel(sizes, (ctypes.c_void_p * len(pointers))(*pointers), ctypes.c_int64(usable_threads())):
             raise MemoryError(
                 "A compiled kernel ran out of memory. Use shorter series (Panel.windows) or smaller batches."
             )

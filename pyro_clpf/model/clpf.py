@@ -130,17 +130,15 @@ class CLPF(nn.Module):
     def model(self, panel: Panel, context: Tensor | None = None) -> None:
         """The Pyro model, with the sites `"latent"` and `"obs"` in the plate `"series"`.
 
-        While a model with a trend is trained, each series also carries its share of `log_prior`, at the site
-        `"weights"`.
+        Where the weights have a prior, each series also carries its share of `log_prior`, at the site `"weights"`.
         """
         with pyro.plate("series", len(panel), dim=-1):
             path = pyro.sample("latent", self.prior(panel, context))
             pyro.sample("obs", self.likelihood(path, panel, context), obs=panel.values)
-            if torch.is_grad_enabled():
-                if (share := self.log_prior()).requires_grad:
-                    with share.device:  # `pyro.factor` would use the default device, and wait for a check
-                        factor = Unit(share, validate_args=False)
-                    pyro.sample("weights", factor, obs=share.new_empty(0), infer={"is_auxiliary": True})
+            if (share := self.traits.log_prior(self.config, self.parts)) is not None:
+                with share.device:  # `pyro.factor` would use the default device, and wait for a check
+                    factor = Unit(share, validate_args=False)
+                pyro.sample("weights", factor, obs=share.new_empty(0), infer={"is_auxiliary": True})
 
     def guide(self, panel: Panel, context: Tensor | None = None) -> None:
         """The Pyro guide."""
@@ -150,8 +148,8 @@ class CLPF(nn.Module):
     def log_prior(self) -> Tensor:
         """One training series' share of the weights' log prior, which keeps few data from being memorised.
 
-        It is zero without a trend. In a model of your own, add `pyro.factor("weights", clpf.log_prior())` inside
-        the series' plate.
+        It is zero except for `trend` and `dynamics`. In a model of your own, add
+        `pyro.factor("weights", clpf.log_prior())` inside the series' plate.
         """
         share = self.traits.log_prior(self.config, self.parts)
         return self.like.new_zeros(()) if share is None else share
@@ -229,11 +227,17 @@ class CLPF(nn.Module):
 
     def summary(self) -> pd.DataFrame:
         """What was chosen and fitted: a row for each channel, in the user's units. The manual explains the columns."""
+        self.catch_up()
         return summarise(self.config, self.traits, self.parts)
+
+    def catch_up(self) -> None:
+        """Take the weights of a parameter store that was loaded. Each call of the library does that first."""
+        self._registration.catch_up(self.parts._asdict())
 
     @contextmanager
     def seeded(self, seed: int | None) -> Iterator[None]:
         """The setting of a library call: its own random stream, no Pyro sites, and the model's own precision."""
+        self.catch_up()
         device, options = self.like.device, self.config.options
         foreign = globally_seeded(seed, device) if CUSTOM in (options.drift, options.flow) else nullcontext()
         exact = nullcontext() if device.type == "meta" else torch.autocast(device.type, enabled=False)
@@ -252,6 +256,7 @@ class CLPF(nn.Module):
 
     def check(self, panel: Panel) -> np.ndarray:
         """Refuse a panel that does not suit the model, and return each series' number of solver steps."""
+        self.catch_up()
         steps = admission.series_steps(self.config, panel)
         self.check_rows(panel, continued=False)
         panel.checked_for = weakref.ref(self.config)

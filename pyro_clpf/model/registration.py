@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any
@@ -15,6 +15,8 @@ from pyro.poutine.runtime import _PYRO_STACK, am_i_wrapped, effectful
 from pyro.poutine.trace_messenger import TraceMessenger
 from torch import nn
 from torch.distributions import constraints
+
+from ..support.randomness import GLOBAL_STATE
 
 
 @effectful(type="param")
@@ -72,10 +74,15 @@ class Registration:
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Registration, ()
 
+    def _free_name(self) -> str:
+        if self.wished and self.wished not in _IN_USE:
+            return self.wished
+        return next(name for k in itertools.count() if (name := f"clpf_{k}") not in _EVER_USED)
+
     def _claim(self) -> None:
-        names = itertools.chain([self.wished] if self.wished else [], (f"clpf_{number}" for number in _NUMBERS))
-        self.prefix = next(name for name in names if name not in _IN_USE)
+        self.prefix = self._free_name()
         _IN_USE.add(self.prefix)
+        _EVER_USED.add(self.prefix)
         weakref.finalize(self, _RETIRED.append, self.prefix)
 
     def register(self, part: str, module: nn.Module) -> None:
@@ -94,6 +101,22 @@ class Registration:
                     self._store(name, weight)
                 _param(name, weight, constraint=constraints.real, event_dim=None, name=name)
 
+    def catch_up(self, parts: Mapping[str, nn.Module]) -> None:
+        """Take the weights of a store that was loaded, as the next Pyro call would."""
+        held = pyro.get_param_store()._params
+        if _MUTED.get() or not held:
+            return
+        with GLOBAL_STATE:
+            _forget_retired()
+            prefix = self.prefix or self._free_name()
+            for part, module in parts.items():
+                for own_name, weight in module.named_parameters():
+                    name = f"{prefix}.{part}.{own_name}"
+                    if weight.requires_grad and held.get(name, weight) is not weight:
+                        if not self.prefix:
+                            self._claim()
+                        self._store(name, weight)
+
     def _store(self, name: str, weight: nn.Parameter) -> None:
         """Put the weight itself into the store, which would copy one that is not contiguous."""
         store = pyro.get_param_store()
@@ -104,12 +127,13 @@ class Registration:
                 with torch.no_grad():
                     weight.copy_(held)
             _remove(store, name)
+        weight.unconstrained = weakref.ref(weight)  # type: ignore[attr-defined]
         store._params[name], store._constraints[name], store._param_to_name[weight] = weight, constraints.real, name
         self._registered[name] = weight
         self._known.add(name)
 
 
 _MUTED = ContextVar("muted", default=False)
-_NUMBERS, _IN_USE = itertools.count(), set[str]()
+_EVER_USED, _IN_USE = set[str](), set[str]()
 # Collected models, whose weights leave the store at the next safe moment.
 _RETIRED: list[str] = []

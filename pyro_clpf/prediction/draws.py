@@ -17,6 +17,7 @@ from ..data.names import key
 from ..data.panel import Panel
 from ..data.scaling import ChannelScale
 from ..data.timeaxis import TimeAxis
+from ..support.forks import fork_safe
 from ..support.notices import warn
 from .importance import check_finite
 from .queries import Queries
@@ -57,6 +58,7 @@ class Draws:
         draws, series, times, _ = self.values.shape
         return f"Draws({draws} draws, {series} series, {times} times, channels={self.channels})"
 
+    @fork_safe()
     def mean(self) -> Tensor:
         """The mean over draws, `[B, Q, D]`. It warns if a few extreme draws decide it."""
         mean = self.values.mean(0)
@@ -77,6 +79,7 @@ class Draws:
                 )
         return mean
 
+    @fork_safe()
     def clip(self, low: Any = None, high: Any = None) -> Draws:
         """The same draws, with those beyond a limit moved onto it.
 
@@ -89,6 +92,7 @@ class Draws:
             raise ValueError(f"low is {low!r} and high is {high!r}. Pass numbers with low <= high.")
         return replace(self, values=self.values.clamp(lows, highs))
 
+    @fork_safe()
     def pool(self, *others: Draws) -> Draws:
         """These draws and those of other models for the same series and times: a mixture, weighted by their counts."""
         parts = (self, *others)
@@ -107,6 +111,7 @@ class Draws:
             raise ValueError(f"There is no channel {unknown[0]!r}. Choose among {self.channels}.")
         return self.values.new_tensor([absent if given.get(name) is None else given[name] for name in self.channels])
 
+    @fork_safe()
     def quantile(self, q: Any) -> Tensor:
         """A quantile `[B, Q, D]`, or `[len(q), B, Q, D]` for several."""
         levels = np.asarray(q.tolist() if isinstance(q, Tensor) else q, dtype=float)
@@ -115,6 +120,7 @@ class Draws:
         # torch.quantile refuses large arrays.
         return torch.as_tensor(np.quantile(self.values.cpu().numpy(), levels, axis=0), device=self.values.device)
 
+    @fork_safe()
     def to_frame(self) -> pd.DataFrame:
         """One row for each draw, series and time, with the user's ids, time type, labels and column names."""
         present, count = np.arange(self.times.shape[1]) < self.lengths[:, None], len(self.values)
@@ -127,6 +133,7 @@ class Draws:
         )
         return write_frame(names, self.ids * count, np.tile(self.lengths, count), times, data, draws)
 
+    @fork_safe()
     def plot(
         self,
         series: Any = None,

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..data.panel import Panel
 from ..model.clpf import CLPF
+from ..support.forks import fork_safe
 from ..support.randomness import derive_seed, resolve_seed
 from ..support.sizes import check_counts
 from .chunking import Load, in_chunks, particle_groups
@@ -20,6 +21,7 @@ from .particles import ParticleFilter
 
 
 @torch.no_grad()
+@fork_safe()
 def log_likelihood(
     clpf: CLPF,
     panel: Panel,

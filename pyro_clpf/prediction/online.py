@@ -20,6 +20,7 @@ from ..model.clpf import CLPF
 from ..observation.filters.kalman import State
 from ..reading.cells import to_measurements
 from ..reading.labels import read_labels
+from ..support.forks import fork_safe
 from ..support.randomness import derive_seed
 from ..support.sizes import check_counts, check_steps
 from .chunking import series_context
@@ -108,6 +109,7 @@ class Filter:
         return panel
 
     @torch.no_grad()
+    @fork_safe()
     def update(
         self,
         time: Any,
@@ -166,10 +168,12 @@ class Filter:
         return None if self.seed is None else derive_seed(self.seed, purpose, self._updates)
 
     @torch.no_grad()
+    @fork_safe()
     def predict(self, times: Any, *, num_samples: int = 200, seed: int | None = None) -> Draws:
         """Joint draws `[S, 1, Q, D]` at `times` from the last update on, given all updates so far.
 
         Inputs keep their last values, and no dose follows. For a plan, update a `copy.copy` of the filter with it.
+        At the last update's time, a censored value is imputed.
         """
         clpf, seed = self.clpf, self._seed("predict") if seed is None else seed
         if self._now is None:
@@ -199,7 +203,7 @@ class Filter:
             state, scale = particles.draw_base(chosen)[1]
             first = State(state[:, :, 0], scale if scale is None else scale[:, 0])
             places = torch.arange(num_samples, device=chosen.device) % self.num_particles
-            drawn = fill(clpf, track, queries.times, Given(clpf.decoder.base.varied(places), first=first))
+            drawn = fill(clpf, track, queries.times, Given(clpf.decoder.base.varied(places), first=first, latest=batch))
         values = clpf.units().restore(drawn, batch.flags.loose)
         ess = values.new_full(queries.times.shape, min(self.ess, num_samples))
         return collect(values, ess, queries, [0], clpf.channels, axis, None, clpf.config.channels)

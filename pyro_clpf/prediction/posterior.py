@@ -17,6 +17,7 @@ from ..model.clpf import CLPF
 from ..observation.dosed import DosedDecoder
 from ..observation.filters import kalman
 from ..observation.filters.subjects import Subjects
+from ..support.forks import fork_safe
 from ..support.randomness import resolve_seed
 from ..support.sizes import check_counts, check_values
 from .chunking import Chunk, Load, forecast_load, in_chunks, posterior_load
@@ -143,9 +144,7 @@ def _predict(
     seen = np.maximum.reduceat(
         np.where(np.isnan(panel.flat_values).all(1), -np.inf, panel.flat_times), panel.first_rows
     )
-    looks_back = bool(
-        (queries.times.min(1) < seen + 1e-9 * np.abs(seen).clip(max=1e3) * bool(panel.marked("censored"))).any()
-    )
+    looks_back = bool((np.less_equal if panel.marked("censored") else np.less)(queries.times.min(1), seen).any())
     filters = min(draws, filters or (_smoothing_filters(clpf, panel) if looks_back else 1))
     count = count or max(_SMOOTHING_PARTICLES, _FORECAST_PARTICLES // filters, math.ceil(draws / filters))
     count = count if _is_random(clpf, panel) else 1  # else all particles are alike
@@ -176,6 +175,7 @@ def _predict(
 
 
 @torch.no_grad()
+@fork_safe()
 def predict(
     clpf: CLPF,
     panel: Panel,
@@ -211,6 +211,7 @@ def predict(
 
 
 @torch.no_grad()
+@fork_safe()
 def predict_states(
     clpf: CLPF,
     panel: Panel,
@@ -240,6 +241,7 @@ def _next_values(particles: ParticleFilter, batch: Batch, row: int, draws: int) 
 
 
 @torch.no_grad()
+@fork_safe()
 def predict_next(
     clpf: CLPF,
     panel: Panel,

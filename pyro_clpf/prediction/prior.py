@@ -17,6 +17,7 @@ from ..data.timeaxis import TimeAxis, is_nested
 from ..latent.networks import join
 from ..latent.timeline import Timeline
 from ..model.clpf import CLPF
+from ..support.forks import fork_safe
 from ..support.randomness import normal_like, resolve_seed
 from ..support.sizes import check_counts
 from .chunking import Load, in_chunks
@@ -97,6 +98,7 @@ def _solved(clpf: CLPF, track: Track, times: np.ndarray, count: int, solver: dic
 
 
 @torch.no_grad()
+@fork_safe()
 def sample(
     clpf: CLPF,
     times: Any,

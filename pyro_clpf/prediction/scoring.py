@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..data.panel import Panel
+from ..support.forks import fork_safe
 from .draws import Draws
 
 
@@ -38,6 +39,7 @@ def paired(draws: Draws, truth: Any) -> tuple[Tensor, Tensor]:
     return torch.where((drawn - values).sign() * sides < 0, values, drawn), values
 
 
+@fork_safe()
 def crps(draws: Draws, truth: Any) -> Tensor:
     """The continuous ranked probability score of each value, `[B, Q, D]`; NaN where there is no truth.
 

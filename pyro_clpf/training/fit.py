@@ -13,12 +13,14 @@ from tqdm import tqdm
 
 from ..data.panel import Panel
 from ..model.clpf import CLPF
+from ..support.forks import fork_safe
 from ..support.sizes import check_counts
 from .checkpoint import architecture_of
 from .history import History
 from .loop import Plan, Run
 
 
+@fork_safe()
 def fit(
     clpf: CLPF,
     train: Panel | Callable[[int], Panel],
