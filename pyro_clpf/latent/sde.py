@@ -136,6 +136,8 @@ class LatentProcess(nn.Module):
         """The state at every node, given the value of the latent site."""
         if self.diffusion is not None:
             return path
+        if isinstance(self.drift, NoDrift):
+            return path.expand(*path.shape[:-2], batch.steps.shape[1] + 1, -1)
         return self.solve(path[..., 0, :], batch, path.new_zeros(batch.steps.shape[1], 0))
 
 

@@ -22,11 +22,15 @@ from ..data.panel import Panel
 from ..families import family_of
 from ..latent.batch import Batch, take
 from ..latent.distributions import FirstState, PathDistribution, PosteriorPath, PriorPath
+from ..latent.encoders import NoEncoder
 from ..latent.lookahead import LookaheadEncoder, SteeredPath
+from ..latent.sde import LatentProcess, NoDrift
+from ..observation.decoder import Decoder
 from ..observation.distribution import ObservedSeries
 from ..observation.dosed import DosedDecoder
 from ..observation.filters.latent import LatentFilter
 from ..observation.filters.subjects import Subjects
+from ..observation.flows.channelwise import ChannelwiseFlow, WarpsAlone
 from ..observation.units import Units
 from ..start.family import Family, Parts
 from ..support.budget import Budget
@@ -214,6 +218,19 @@ class CLPF(nn.Module):
             members.append(copy.copy(self))
             members[-1]._modules = {**self._modules, **rival._modules}
         return members
+
+    def pared(self) -> CLPF:
+        """A view of the model without its latent state if that has no effect, and else the model."""
+        flow = self.decoder.flow
+        if not (self.decoder.is_idle() and isinstance(flow, ChannelwiseFlow)):
+            return self
+        view = copy.copy(self)
+        process, decoder = (
+            LatentProcess(0, 0, NoDrift(), None, False),
+            Decoder(0, self.decoder.base, WarpsAlone(flow), None),
+        )
+        view._modules = {**self._modules, "process": process, "encoder": NoEncoder(), "decoder": decoder}
+        return view
 
     @property
     def channels(self) -> list[str]:

@@ -11,7 +11,7 @@ from ..latent.batch import Batch, take
 from ..latent.networks import MLP, bounded, join, soft_clamp
 from ..latent.timeline import Timeline
 from .bases.process import BaseProcess
-from .flows.channelwise import ChannelwiseFlow
+from .flows.channelwise import ChannelwiseFlow, WarpsAlone
 from .flows.flow import Flow
 
 
@@ -47,7 +47,7 @@ class Decoder(nn.Module):
     def is_idle(self) -> bool:
         """Whether the latent state has no effect at all, as at the start of a structural model."""
         weights = (weight for net in self.networks() for weight in net.last_weights())
-        return isinstance(self.flow, ChannelwiseFlow) and not any(weight.any() for weight in weights)
+        return isinstance(self.flow, (ChannelwiseFlow, WarpsAlone)) and not any(weight.any() for weight in weights)
 
     def to_base(self, readings: Readings, features: Tensor) -> tuple[Readings, Tensor]:
         """The readings in the base's units, and the flow's log slope at the exact ones."""

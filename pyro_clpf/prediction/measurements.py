@@ -35,9 +35,9 @@ class Given(NamedTuple):
     latest: Batch | None = None
 
 
-def uncertain_base(clpf: CLPF, draws: int) -> BaseProcess:
-    """The base with one draw of its parameters for each draw of the series."""
-    return clpf.decoder.base.varied(torch.arange(draws, device=clpf.like.device))
+def joint_base(clpf: CLPF, times: np.ndarray, starts: np.ndarray, draws: int) -> BaseProcess:
+    """The base under which all series of a draw have the same parameters, and the same future of what they share."""
+    return clpf.decoder.base.together(times, starts, draws).varied(torch.arange(draws, device=clpf.like.device))
 
 
 def _index(array: np.ndarray, like: Tensor) -> Tensor:
@@ -61,15 +61,15 @@ def imputed_along(clpf: CLPF, nodes: Tensor, batch: Batch) -> Tensor | None:
     return kalman.impute(base, kalman.initial_belief(base, ticks[..., 0, :].shape), ticks, seen, batch.design)[1].values
 
 
-def last_state(clpf: CLPF, nodes: Tensor, given: Given) -> kalman.State:
-    """A draw of the base's state at each series' last row, for paths `nodes` on the batch's grid."""
-    base, batch = given.base, given.batch
+def last_state(clpf: CLPF, nodes: Tensor, given: Given, owners: Tensor) -> kalman.State:
+    """Draws of the base's state at each series' last row, after those of the paths `nodes` that `owners` names."""
+    base, batch = clpf.decoder.base.varied(torch.arange(len(nodes), device=nodes.device)), given.batch
     assert batch is not None
     seen, ticks = _seen(clpf, nodes, batch), clpf.decoder.ticks(nodes, batch)
     if given.imputed is not None:
         seen = seen._replace(values=given.imputed, upper=None, codes=None)
     belief = kalman.initial_belief(base, ticks[..., 0, :].shape)
-    return kalman.draw_from(kalman.assimilate(base, belief, ticks, seen, batch.design)[1])
+    return kalman.draw_state(base, kalman.assimilate(base, belief, ticks, seen, batch.design)[1], owners)
 
 
 def _smoothed(clpf: CLPF, track: Track, elapsed: np.ndarray, given: Given) -> tuple[kalman.State, Tensor]:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..blueprint.admission import channel_order, warn_of_far_values
+from ..blueprint.admission import channel_order, series_starts, warn_of_far_values
 from ..data.arrays import pad_times
 from ..data.panel import Panel
 from ..latent.batch import Batch, take
@@ -24,13 +24,13 @@ from .chunking import Chunk, Load, forecast_load, in_chunks, posterior_load
 from .draws import Draws, collect
 from .gaussian import GaussianFilter, smoothed_paths
 from .importance import check_finite, weighted_paths
-from .measurements import Given, fill, imputed_along, last_state, uncertain_base
+from .measurements import Given, fill, imputed_along, joint_base, last_state
 from .particles import ParticleFilter, pick, shuffled_picks
 from .queries import Queries
 from .subjects import SubjectFilter, posterior_states
 from .tracks import Track
 
-_SMOOTHING_FILTERS, _SMOOTHING_PARTICLES, _FORECAST_PARTICLES = 32, 64, 256
+_SMOOTHING_FILTERS, _SMOOTHING_PARTICLES, _FORECAST_PARTICLES, _DRAWS_A_PAST = 32, 64, 256, 4
 
 
 class _Pasts(NamedTuple):
@@ -48,17 +48,17 @@ def _distinct(ancestors: Tensor, count: int) -> Tensor:
     return (ancestors.shape[0] * ancestors.shape[1]) ** 2 / shares.square().sum((0, 1)).double()
 
 
-def _is_random(clpf: CLPF, panel: Panel) -> bool:
-    """Whether particles differ in weight: through a latent state that has an effect, or through intervals."""
+def _has_intervals(clpf: CLPF, panel: Panel) -> bool:
     links = [clpf.config.channels[d].link for d in np.argsort(channel_order(clpf.config, panel))]
     ends = any(
         link.discrete or link.at_an_end(column).any() for link, column in zip(links, panel.flat_values.T, strict=True)
     )
-    return (
-        ends
-        or any(map(np.any, panel.marked("censored").values()))
-        or (clpf.process.dim > 0 and not clpf.decoder.is_idle())
-    )
+    return ends or any(map(np.any, panel.marked("censored").values()))
+
+
+def _is_random(clpf: CLPF, panel: Panel) -> bool:
+    """Whether particles differ in weight: through a latent state that has an effect, or through intervals."""
+    return _has_intervals(clpf, panel) or (clpf.process.dim > 0 and not clpf.decoder.is_idle())
 
 
 def _posterior_paths(clpf: CLPF, chunk: Chunk, draws: int, count: int, filters: int, last: bool = False) -> _Pasts:
@@ -132,7 +132,7 @@ def _predict(
         num_particles=1 if count is None else count,
         num_filters=1 if filters is None else filters,
     )
-    steps = clpf.check(panel := clpf.matched(panel))
+    steps, clpf = clpf.check(panel := clpf.matched(panel)), clpf if latent else clpf.pared()
     names = [f"z{m}" for m in range(clpf.process.dim)] if latent else panel.channels
     queries = Queries.read(clpf.config, panel.axis, times, panel.ids, draws, len(names))
     last = panel.flat_times[panel.first_rows + panel.lengths - 1]
@@ -146,28 +146,44 @@ def _predict(
     )
     looks_back = bool((np.less_equal if panel.marked("censored") else np.less)(queries.times.min(1), seen).any())
     filters = min(draws, filters or (_smoothing_filters(clpf, panel) if looks_back else 1))
-    count = count or max(_SMOOTHING_PARTICLES, _FORECAST_PARTICLES // filters, math.ceil(draws / filters))
-    count = count if _is_random(clpf, panel) else 1  # else all particles are alike
     values = clpf.like.new_empty(draws, *queries.times.shape, len(names), dtype=torch.float64)
     ess, extra = values.new_zeros(queries.times.shape), beyond + queries.times.shape[1]
-    # A pure forecast needs only where the filter ended. Draws with parameters of their own each filter again.
+    # A pure forecast needs only where the filter ended. Each draw of the parameters filters again.
+    random, pasts_wanted = _is_random(clpf, panel), draws
     onward, varied = (queries.times.min(1) >= last).all() and not looks_back, bool(clpf.decoder.base.members)
-    onward = onward and (clpf.encoder.causal or clpf.process.dim == 0) and not (latent and count == 1)
-    load = (forecast_load if onward and not varied else posterior_load)(clpf, draws, count * filters, extra)
+    onward = onward and (clpf.encoder.causal or clpf.process.dim == 0) and (random or not latent)
+    if onward and varied:  # a few draws, which have the same parameters, share a past
+        rounds = (
+            math.ceil(max(draws / _DRAWS_A_PAST, (count or 0) * filters) / clpf.decoder.base.members) if random else 1
+        )
+        pasts_wanted = min(draws, rounds * clpf.decoder.base.members)
+    least = _FORECAST_PARTICLES if not varied or _has_intervals(clpf, panel) else 0
+    count = count or max(_SMOOTHING_PARTICLES, least // filters, math.ceil(pasts_wanted / filters))
+    count = count if random else 1  # else all particles are alike
+    extra = extra * math.ceil(draws / pasts_wanted)
+    load = (forecast_load if onward and not varied else posterior_load)(clpf, pasts_wanted, count * filters, extra)
+    # The members take turns, so that any subset of the draws is a fair sample.
+    members, starts = [clpf] if latent else clpf.pool()[:draws], series_starts(clpf.config, panel)
+    shares = [len(range(k, draws, len(members))) for k in range(len(members))]
+    bases = [joint_base(member, queries.times, starts, share) for member, share in zip(members, shares, strict=True)]
     for chunk in in_chunks(clpf, panel, steps, context, load):
         index, batch = chunk.positions, clpf.prepare(chunk.panel, chunk.context)
-        asked, members = queries.times[index], [clpf] if latent else clpf.pool()[:draws]
-        for k, member in enumerate(members):  # they take turns, so that any subset of the draws is a fair sample
-            share = len(range(k, draws, len(members)))
-            pasts = _posterior_paths(member, chunk, share, count, filters, last=onward and not varied)
+        asked = queries.times[index]
+        for k, (member, share) in enumerate(zip(members, shares, strict=True)):
+            pasts = _posterior_paths(
+                member, chunk, min(share, pasts_wanted), count, filters, last=onward and not varied
+            )
             track = Track.on_grid(pasts.nodes, batch)
             node = [np.searchsorted(e, t - s) for e, t, s in zip(track.elapsed, asked, batch.grid.starts, strict=True)]
             node_index = torch.as_tensor(np.minimum(node, batch.grid.index[:, -1:]), device=ess.device)
-            ess[index] += take(pasts.ess.unsqueeze(-1), node_index)[..., 0]
-            given = Given(uncertain_base(member, share), batch, pasts.imputed)
+            ess[index] += take(pasts.ess.unsqueeze(-1), node_index)[..., 0] if random else share
+            given = Given(bases[k], batch, pasts.imputed)
             if onward:
-                given = Given(given.base, first=last_state(member, pasts.nodes, given) if varied else pasts.last)
-                track = Track.at(track.nodes[..., -1, :], track.elapsed[:, -1], track.timeline, track.static)
+                owners = torch.arange(share, device=ess.device) % len(pasts.nodes)
+                given = Given(
+                    given.base, first=last_state(member, pasts.nodes, given, owners) if varied else pasts.last
+                )
+                track = Track.at(track.nodes[owners, :, -1], track.elapsed[:, -1], track.timeline, track.static)
             drawn = fill(member, track, asked, None if latent else given)
             drawn = drawn.double() if latent else clpf.units(panel).restore(drawn, _loose_at(batch, -1))
             values[k :: len(members), index] = drawn
@@ -197,7 +213,8 @@ def predict(
         panel: The observations.
         times: `[Q]`, `[B, Q]` or a list of arrays; before, between or after the observations, in any order.
         num_samples: The number of draws.
-        num_particles: Particles in each filter. Default: at least 64, and 256 over all filters.
+        num_particles: Particles in each filter. Default: at least 64, and 256 over all filters unless the model
+            is a trend and the values are exact.
         num_filters: Independent filters, which keep a long series' past diverse. Default: 32 if a query
             precedes a last observation, or with a trend one for every two rows, from 4 to 32. Else 1.
         context: `[B, context_dim]`, if the model has one.
@@ -258,7 +275,7 @@ def predict_next(
     The other arguments are those of `predict`.
     """
     check_counts(num_samples=num_samples, num_particles=1 if num_particles is None else num_particles)
-    steps = clpf.check(panel := clpf.matched(panel))
+    steps, clpf = clpf.check(panel := clpf.matched(panel)), clpf.pared()
     warn_of_far_values(clpf.config, panel)
     shape = (num_samples, len(panel), int(panel.lengths.max()), len(panel.channels))
     check_values("Ask for fewer at a time", **dict(zip(("draws", "series", "times", "channels"), shape, strict=True)))

@@ -22,7 +22,7 @@ from ..support.randomness import normal_like, resolve_seed
 from ..support.sizes import check_counts
 from .chunking import Load, in_chunks
 from .draws import Draws, collect
-from .measurements import Given, fill, uncertain_base
+from .measurements import Given, fill, joint_base
 from .queries import Queries
 from .tracks import Track
 
@@ -141,6 +141,7 @@ def sample(
     values = clpf.like.new_empty(num_samples, *queries.times.shape, len(channels), dtype=torch.float64)
     load = Load(num_samples, queries.times.shape[1])
     with clpf.seeded(seed):
+        base = joint_base(clpf, queries.times, starts, num_samples)
         for own, part, own_context in in_chunks(clpf, template, steps, context, load, alone=bool(solver)):
             timeline = make_timeline(config, part, starts[own])
             static = clpf.like.new_tensor(timeline.covariates)
@@ -157,9 +158,7 @@ def sample(
                 track = Track.on_grid(
                     clpf.process.nodes(clpf.prior(part, own_context).sample((num_samples,)), batch), batch
                 )
-            values[:, own] = units.restore(
-                fill(clpf, track, queries.times[own], Given(uncertain_base(clpf, num_samples)))
-            )
+            values[:, own] = units.restore(fill(clpf, track, queries.times[own], Given(base)))
     ess = values.new_full(queries.times.shape, num_samples)
     plan = template.hide_values(template.pad(template.flat_times) < np.inf) if config.inputs else None
     return collect(values, ess, queries, template.ids, channels, axis, plan, config.channels)

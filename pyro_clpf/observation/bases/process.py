@@ -9,11 +9,14 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
 from ...latent.networks import constant
+from .sharing import Rows
+from .shocks import Shocks
 from .transitions import Moves, TrendMoves
 
 KNOWN_SCALE = 1e12
@@ -29,6 +32,9 @@ class System(NamedTuple):
         noise: The measurement's variance.
         offset: Its mean.
         wandering: How many of the last states wander. The other uncoupled ones are constant.
+        shocks: The gross ones that it may have.
+        jumps: The further variance that such shocks have given the first state.
+        common: What the series of a draw have in common, and the share `[D]` of their own shocks that this is.
     """
 
     moves: Moves | TrendMoves
@@ -36,6 +42,9 @@ class System(NamedTuple):
     noise: Tensor
     offset: Tensor
     wandering: int = 0
+    shocks: Shocks | None = None
+    jumps: Tensor | None = None
+    common: tuple[Rows, Tensor] | None = None
 
 
 class Kernel:
@@ -214,6 +223,10 @@ class BaseProcess(nn.Module):
 
     def varied(self, members: Tensor) -> BaseProcess:
         """The process under draws of its parameters, whose axes lead. Here the parameters count as known."""
+        return self
+
+    def together(self, times: np.ndarray, starts: np.ndarray, draws: int) -> BaseProcess:
+        """The process for draws that are joint over series, at `times` `[B, Q]`. Here they share nothing."""
         return self
 
     def reversal(self) -> Tensor:

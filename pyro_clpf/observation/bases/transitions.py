@@ -88,6 +88,12 @@ class TrendMoves(NamedTuple):
         once = (*shape[:-2], 1, shape[-1])
         return TrendMoves(spread(self.time, 0, shape), spread(self.beyond, 0, shape), spread(self.parameters, 1, once))
 
+    def apart(self) -> tuple[TrendMoves, TrendMoves]:
+        """With a shared curve: the same moves under the series' own shocks alone, and under the curve's alone."""
+        own, shared = self.parameters.clone(), self.parameters.clone()
+        own[6:9], shared[2:5], shared[9:] = 0.0, 0.0, 0.0
+        return self._replace(parameters=own), self._replace(parameters=shared)
+
     def written_out(self, states: int) -> Moves:
         """The matrices, once `expand` has given all arrays the same axes."""
         time, beyond, (rate, damping, walk, trend, ou, *others) = self

@@ -26,6 +26,8 @@ from ...latent.schedule import Filters
 from .. import links
 from . import trend_doses
 from .process import KNOWN_SCALE, BaseProcess, System
+from .sharing import Common
+from .shocks import Shocks
 from .transitions import TrendMoves, stacked
 from .trend_layout import Structure
 
@@ -34,6 +36,8 @@ CURVE = ("slowing", "shared_walk", "shared_trend", "shared_ou", "shared_damping"
 SEASONS = ("season", "season_walk", "smoothness", "shared_season")
 # The others give the coefficients their meaning, so gradient steps leave them alone.
 _TRAINED = {*OWN, "variety", "season", "season_walk", "follow", "follow_tie"} - {"rate"}
+ABSENT = -20.0
+"""The logarithm of a part that is left out. Without slopes of their own, series share none either."""
 _LOWEST_FREEDOM = 3.0
 _LINE = 3.0  # the prior scale of the shared slope: steady growth covers √12 standard deviations over its span
 
@@ -97,6 +101,7 @@ class StructuralBase(BaseProcess):
         for name, shape in shapes.items():
             self.register_buffer(name, torch.zeros(*shape, self.clocks))
         self._given: tuple[Tensor, Tensor] | None = None
+        self._common: Common | None = None
 
     def given(self, theta: Tensor, coefficients: Tensor) -> StructuralBase:
         """The process under other parameters `[..., P, D]` and coefficients `[..., K, D]`, whose axes lead."""
@@ -108,6 +113,13 @@ class StructuralBase(BaseProcess):
         members = members % self.members
         theta, coefficients = self.theta.double(), self.coefficients.double()
         return self.given(theta + self.theta_draws[members], coefficients + self.coefficient_draws[members])
+
+    def together(self, times: np.ndarray, starts: np.ndarray, draws: int) -> StructuralBase:
+        if len(times) == 1 or not (self.curved or any(self.structure.common)):
+            return self
+        other, streams = copy.copy(self), 4 + 5 * self.curved + len(self.own_waves)
+        other._common = Common.draw(self.structure.when(times - starts[:, None], starts), streams, draws, self.floor)
+        return other
 
     def logs(self) -> dict[str, Tensor]:
         """The parameters by name, each `[..., 1, 1, D]`."""
@@ -198,7 +210,13 @@ class StructuralBase(BaseProcess):
         offset = self.mean + centre + self.combine(coefficients, design, lever)
         moves, noise = TrendMoves(time, beyond, torch.stack(parameters)), variance("noise") + self.floor
         noise = noise + variance("unknown") * design.unknown if self.structure.unknown_inputs else noise
-        return System(moves, stacked([loading], time.new_zeros(()))[0], noise, offset, len(self.own_waves))
+        system = System(moves, stacked([loading], time.new_zeros(()))[0], noise, offset, len(self.own_waves))
+        if self.structure.shocks:
+            system = system._replace(shocks=Shocks(*constant(self.structure.shocks, time).view(-1, self.clocks)))
+        if self._common is not None:
+            share = constant(self.structure.common or 0.0, time)
+            system = system._replace(common=(self._common.at(design.when, design.step), share))
+        return system
 
     def _reaches_beyond(self, design: Design) -> bool:
         """Whether a row may lie past the training data. Only a CPU is asked, since a GPU would have to wait."""
@@ -241,7 +259,7 @@ class StructuralBase(BaseProcess):
         logs = {name: own[..., 0, 0, :] for name, own in self.logs().items()}
         one, count = torch.ones_like(logs["level"]), len(self.structure.knots)
         shared, within = ~self._additive(one), (self.prior[0, self.names.index("slope")] + 1.5).double().exp()
-        scales = [2 * one, _LINE * within * one * shared, 0 * one, 0 * one]
+        scales = [2 * one, _LINE * within * shared * (logs["slope"] > ABSENT + 1), 0 * one, 0 * one]
         scales += [logs["slope_effects"].exp() for _ in range(self.covariates)] + [0 * one] * count
         scales += [logs["shared_season"].exp() * self._harmonic(logs, k) for k in range(len(self.orders))]
         scales += [logs["effects"].exp() for _ in range(self.covariates)]

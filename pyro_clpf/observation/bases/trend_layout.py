@@ -26,6 +26,8 @@ class Structure:
         additive: For each channel, whether doses and rates add up on its natural scale.
         members: The number of draws of the parameters.
         unknown_inputs: Whether rows in which an input is not known have further noise.
+        common: For each channel, the share of a series' own shocks that others have at the same time.
+        shocks: The fields of `Shocks` end to end, if a channel has any.
     """
 
     origin: float | None
@@ -37,6 +39,12 @@ class Structure:
     additive: tuple[bool, ...]
     members: int
     unknown_inputs: bool = False
+    common: tuple[float, ...] = ()
+    shocks: tuple[float, ...] = ()
+
+    def when(self, elapsed: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        """The time on the shared curve, of rows at `elapsed` `[B, N]`."""
+        return (elapsed + (0.0 if self.origin is None else (starts - self.origin)[:, None])) / self.span
 
     def lead(self, starts: np.ndarray) -> np.ndarray:
         """How long before each series' start its own processes began, `[B, 1]`."""
@@ -46,7 +54,7 @@ class Structure:
         """Of consecutive rows at `elapsed` `[B, N]`, after one at `previous` `[B]` or from the very beginning."""
         lead, schedule = self.lead(timeline.starts), timeline.schedule
         before = np.column_stack([-lead if previous is None else previous, elapsed[:, :-1]])
-        when = (elapsed + (0.0 if self.origin is None else (timeline.starts - self.origin)[:, None])) / self.span
+        when = self.when(elapsed, timeline.starts)
         gap = np.abs(elapsed.clip(min=0) - before.clip(min=0)) / timeline.timing.unit
         columns = [self._hats(when)]
         for phase, count in zip(timeline.timing.phases(elapsed, timeline.starts), self.harmonics, strict=True):

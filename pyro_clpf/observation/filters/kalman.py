@@ -20,9 +20,12 @@ from ...data.readings import EXACT, Readings
 from ...latent.networks import broadcast
 from ...support.randomness import gamma_like, normal_like
 from ..bases.process import KNOWN_SCALE, BaseProcess, System
-from ..bases.transitions import spread
+from ..bases.sharing import mixed
+from ..bases.transitions import TrendMoves, spread
 from ..intervals import Interval, is_interval
 from .channelwise import Problem, correlated, run_filter, run_simulation, run_smoother
+
+_MOST_PASSES = 32
 
 
 class Belief(NamedTuple):
@@ -90,6 +93,12 @@ def _problem(system: System, belief: Belief, readings: Readings, columns: Tensor
         mean = torch.nn.functional.pad(mean, (0, 0) * len(shape) + (0, len(columns)))
     codes = spread(EXACT * readings.observed if readings.codes is None else readings.codes, 0, shape)
     moves, loading, noise = system.moves.expand(shape), spread(system.loading, 1, shape), spread(noise, 0, shape)
+    if system.jumps is not None:
+        moves = moves.written_out(len(mean))
+        first = (0, 0) * len(shape) + (0, len(moves.added) - 1) * 2
+        moves = moves._replace(
+            added=moves.added + torch.nn.functional.pad(system.jumps.expand(shape)[None, None], first)
+        )
     return Problem(moves, loading, noise, values, upper, mean, spread(belief.covariance.unsqueeze(-2), 2, once), codes)
 
 
@@ -99,6 +108,26 @@ def forecasts(system: System, belief: Belief, readings: Readings, columns: Tenso
     after = belief._replace(mean=mean[:, 0].squeeze(-2), covariance=covariance.squeeze(-2))
     first, others = means.split([1, len(means) - 1])
     return Forecasts(first[0] + system.offset, variance, others if columns is None else columns - others, after)
+
+
+def _absorbing(system: System, belief: Belief, readings: Readings) -> tuple[System, Forecasts, Tensor | float]:
+    """The system with the gross shocks that the readings show, its forecasts, and the shocks' log prior `[..., D]`.
+
+    A shock changes all later forecasts, so each pass settles the earliest one of each series' channels.
+    """
+    found, shocks, shaken = forecasts(system, belief, readings), system.shocks, system
+    if shocks is None:
+        return system, found, 0.0
+    hit = torch.zeros_like(found.mean, dtype=torch.bool)
+    first = None if belief.freedom is None or belief.squares is None else (belief.freedom, belief.squares)
+    for left in reversed(range(_MOST_PASSES)):
+        squares = ((readings.values - found.mean).square() / found.variance * readings.exact).detach()
+        if not (new := shocks.far(squares, readings.exact, first) & ~hit).any():
+            break
+        hit = hit | (new & (new.cumsum(-2) == 1) if left else new)
+        jumps, noise = shocks.variances(hit)
+        found = forecasts(shaken := system._replace(jumps=jumps, noise=system.noise + noise), belief, readings)
+    return shaken, found, shocks.log_prior(hit, readings.exact)
 
 
 def log_density(found: Forecasts, readings: Readings) -> tuple[Tensor, Belief]:
@@ -136,8 +165,9 @@ def assimilate(
     base: BaseProcess, belief: Belief, ticks: Tensor, readings: Readings, design: Any = None
 ) -> tuple[Tensor, Belief]:
     """The log density `[...]` of rows that come `ticks` apart, and the belief after them."""
-    density, belief = log_density(forecasts(base.system(ticks, design), belief, readings), readings)
-    return density.sum(-1), belief
+    _, found, log_prior = _absorbing(base.system(ticks, design), belief, readings)
+    density, belief = log_density(found, readings)
+    return (density + log_prior).sum(-1), belief
 
 
 @singledispatch
@@ -150,10 +180,10 @@ def log_likelihood(base: BaseProcess, ticks: Tensor, readings: Readings, design:
 def impute(base: BaseProcess, belief: Belief, ticks: Tensor, row: Readings, design: Any) -> tuple[Tensor, Readings]:
     """A row's log density, and the row with a draw from inside each interval in its place (the GHK simulator)."""
     assert row.codes is not None
-    found = forecasts(base.system(ticks, design), belief, row)
+    _, found, log_prior = _absorbing(base.system(ticks, design), belief, row)
     drawn = found.mean + found.variance.sqrt() * found.interval(row).draw()
     values = torch.where(is_interval(row.codes), drawn, row.values)
-    return log_density(found, row)[0].sum(-1), row._replace(values=values, upper=None, codes=None)
+    return (log_density(found, row)[0] + log_prior).sum(-1), row._replace(values=values, upper=None, codes=None)
 
 
 def gather(values: Tensor, index: Tensor, axis: int = 0) -> Tensor:
@@ -193,8 +223,30 @@ def _simulate(system: System, first: State, shape: Any) -> Signal:
     scale, start = 1.0 if first.scale is None else first.scale.unsqueeze(-2), first.value.unsqueeze(-2)
     start = spread(start / scale, 1, (*shape[:-2], 1, shape[-1]))
     shocks = normal_like(start, (system.moves.core(len(start)) + system.wandering, *shape))
-    centred = run_simulation(system.moves.expand(shape), spread(system.loading, 1, shape), start, shocks)
-    return Signal(first, system.offset + centred * scale, system.noise.double().sqrt() * scale)
+    loading, noise = spread(system.loading, 1, shape), system.noise.double().sqrt()
+    if system.common is None:
+        centred = run_simulation(system.moves.expand(shape), loading, start, shocks)
+    else:
+        (rows, share), moves = system.common, system.moves
+        assert isinstance(moves, TrendMoves)
+        centred, noise = noise * (share * rows.measured).sqrt() * rows.noise, noise * (1 - share * rows.measured).sqrt()
+        if len(curves := rows.moves[len(shocks) :]) and moves.beyond.dim():
+            moves, shared = moves.apart()
+            curves = mixed(normal_like(start, curves.shape), curves, rows.moved.double())
+            centred = centred + run_simulation(shared.expand(shape), loading, 0 * start, curves)
+        shocks = mixed(shocks, rows.moves[: len(shocks)], share * rows.moved)
+        centred = centred + run_simulation(moves.expand(shape), loading, start, shocks)
+    if system.jumps is not None:
+        centred = centred + (system.jumps.sqrt() * normal_like(centred)).cumsum(-2)
+    return Signal(first, system.offset + centred * scale, noise * scale)
+
+
+def _with_steps(signal: Signal, system: System, unseen: Tensor | bool = True) -> Signal:
+    """With gross steps on the way to the rows that are `unseen`."""
+    if system.shocks is None or not isinstance(system.moves, TrendMoves):
+        return signal
+    time = (system.moves.time * unseen).expand_as(signal.values)
+    return signal._replace(values=signal.values + system.shocks.steps(time))
 
 
 @singledispatch
@@ -202,7 +254,8 @@ def simulate(base: BaseProcess, ticks: Tensor, design: Any = None, first: State 
     """A draw of the base after `ticks`, from the `first` state or from its start."""
     if first is None:
         first = draw_from(initial_belief(base, ticks[..., 0, :].shape))
-    return _simulate(base.system(ticks, design), first, ticks.shape)
+    system = base.system(ticks, design)
+    return _with_steps(_simulate(system, first, ticks.shape), system)
 
 
 def replica(base: BaseProcess, ticks: Tensor, like: Readings, design: Any = None) -> Tensor:
@@ -227,10 +280,12 @@ def smooth_draw(base: BaseProcess, ticks: Tensor, readings: Readings, design: An
     A prior draw is corrected by the smoothed mean of what it misses (Durbin and Koopman's simulation smoother).
     """
     system, belief, scale = base.system(ticks, design), initial_belief(base, ticks[..., 0, :].shape), None
-    if belief.freedom is not None:
-        scale = _draw_scale(log_density(forecasts(system, belief, readings), readings)[1])
+    if belief.freedom is not None or system.shocks is not None:
+        system, found, _ = _absorbing(system, belief, readings)
+        scale = _draw_scale(log_density(found, readings)[1])
     free = _simulate(system, draw_from(belief, scale), ticks.shape)
     missed = readings._replace(values=readings.values - free.measure(readings.errors) + system.offset)
     signal, score = run_smoother(_problem(system, belief, missed))
     first = free.first.value + (belief.covariance * score.squeeze(-2)).sum(1)
-    return Signal(State(first, scale), free.values + signal, free.noise)
+    unseen = readings.observed.flip(-2).cumsum(-2).flip(-2) == 0
+    return _with_steps(Signal(State(first, scale), free.values + signal, free.noise), system, unseen)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from ...latent.networks import MLP, constant, soft_clamp
+from ...latent.networks import MLP, broadcast, constant, soft_clamp
 from .flow import Flow
 
 
@@ -131,6 +131,22 @@ class ChannelwiseFlow(_ConditionedFlow):
     def _first_inverse(self, values: Tensor, features: Tensor) -> Tensor:
         first, second = self._warps()
         return unwarp(unwarp(values, *second) * self.log_spread.double().exp(), *first)
+
+
+class WarpsAlone(Flow):
+    """A channelwise flow whose network has no effect."""
+
+    def __init__(self, flow: ChannelwiseFlow) -> None:
+        super().__init__()
+        self.flow = flow
+
+    def to_base(self, values: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
+        values, log_slope = self.flow._first(values.double(), features)
+        shape = broadcast(values.shape, (*features.shape[:-1], 1))
+        return self.rounded(values, features).expand(shape), log_slope.expand(shape)
+
+    def from_base(self, values: Tensor, features: Tensor) -> Tensor:
+        return self.flow._first_inverse(values.double(), features)
 
 
 class AnchoredFlow(_ConditionedFlow):
