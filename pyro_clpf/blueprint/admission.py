@@ -144,9 +144,8 @@ def check_inputs(config: Config, panel: Panel, continued: bool, mechanistic: boo
                     "on data that have it."
                 )
     for own in config.inputs:
-        own.check(panel, continued)
-        if not (mechanistic or continued or config.options.drift == CUSTOM):
-            own.warn_of_another_plan(panel, config.timing.span)
+        knows = mechanistic or continued or config.options.drift == CUSTOM
+        own.check(panel, continued, None if knows else config.timing.span)
 
 
 def warn_of_far_values(config: Config, panel: Panel) -> None:

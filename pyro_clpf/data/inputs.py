@@ -106,8 +106,11 @@ class Input:
             raise ValueError(f"Input {self.name!r} was numeric in training. Give it the same type here.")
         return column
 
-    def check(self, panel: Panel, continued: bool) -> None:
-        """Warn of values that training gives no hint of. A `continued` series may have stated its input earlier."""
+    def check(self, panel: Panel, continued: bool, span: float | None) -> None:
+        """Warn of values that training gives no hint of. A `continued` series may have stated its input earlier.
+
+        With the training `span`, for a model that has no mechanism, also warn of another plan than in training.
+        """
         column = self.column(panel)
         stated = ~pd.isna(column)
         if self.levels is None:
@@ -120,6 +123,8 @@ class Input:
         if far.any():
             row = int(far.argmax())
             warn(f"{self.role[:-1].title()} {self.name!r} is {column[row]} in {panel.place(row)}, {seen}.")
+        elif span is not None:
+            self._warn_of_another_plan(panel, span)
         late = ~stated[panel.first_rows]
         if self.role == "inputs" and late.any() and not (self.flagged or continued):
             warn(
@@ -127,8 +132,7 @@ class Input:
                 "unknown until it is, which training did not see. Give it in each series' first row."
             )
 
-    def warn_of_another_plan(self, panel: Panel, span: float) -> None:
-        """For a model that cannot tell a dose's effect from time's."""
+    def _warn_of_another_plan(self, panel: Panel, span: float) -> None:
         if not self.regimen or not (plan := self._regimen(panel, np.ones(len(panel.flat_times), bool), span)):
             return
         (least, most, total, latest), unlike = self.regimen, None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import statistics
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +16,7 @@ CEILING = 3.0
 """A link turns linear this many times above the largest training value, so that no long forecast explodes."""
 
 _MOST_LEVELS, _MOST_DETECTED_LEVELS = 200, 11
+_OFTEN, _FEWEST_SIZES, _SHARES = 0.25, 5, (0.02, 0.16, 0.5, 0.84, 0.98)
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,8 @@ class Link:
         shift: Added first where there is a mass, in `unit`s or as a share of the bounds' width.
         floor: Below this the link is logarithmic, and so keeps draws positive. In the units of `shift`.
         top: Above this it is linear. For a bounded channel, `floor` and `top` lie just outside the data.
+        sizes: Where values are zero or else far from it: a few of them. The link then runs straight from each one's
+            normal score to the next's, and `cuts` holds those scores.
     """
 
     kind: str = "real"
@@ -48,6 +52,12 @@ class Link:
     shift: float = 0.0
     floor: float = 0.0
     top: float = 1.0
+    sizes: tuple[float, ...] = ()
+
+    @property
+    def scored(self) -> bool:
+        """Whether it maps the training values to a standard normal law."""
+        return bool(self.cuts)
 
     @property
     def name(self) -> Any:
@@ -137,7 +147,24 @@ def make_link(kind: Any, declared: bool, name: str, values: np.ndarray, measured
     unit, zeros = float(np.median(positive)), kind == "count" or bool((measured == 0).any())
     shift = 1 / unit if kind == "count" else 0.1 * zeros
     floor, top = float(positive.min()) / unit / 2, CEILING * float(positive.max()) / unit
-    return Link(kind, declared, masses=(zeros, False), unit=unit, power=0.5, shift=shift, floor=floor, top=top)
+    link = Link(kind, declared, masses=(zeros, False), unit=unit, power=0.5, shift=shift, floor=floor, top=top)
+    return _with_sizes(link, measured)
+
+
+def _with_sizes(link: Link, values: np.ndarray) -> Link:
+    """No power can leave the values between zero and the usual sizes empty."""
+    positive, zeros = values[values > 0], float(np.mean(values == 0)) if len(values) else 0.0
+    if zeros < _OFTEN or len(positive) < _FEWEST_SIZES:
+        return link
+    low, middle = np.quantile(positive, [0.05, 0.5])
+    if low < max(middle / 3, 3 * link.discrete):
+        return link
+    # Whole numbers stand for intervals, and equal ones must still give a link that rises.
+    half = 0.5 if link.discrete else 0.005 * middle
+    shares = np.unique(np.clip(_SHARES, 0.5 / len(positive), 1 - 0.5 / len(positive)))
+    sizes = np.quantile(positive, shares) + half * (2 * shares - 1)
+    cuts = [statistics.NormalDist().inv_cdf(zeros + (1 - zeros) * share) for share in (0.0, *shares)]
+    return dataclasses.replace(link, sizes=(0.5 * link.discrete, *sizes.tolist()), cuts=tuple(cuts))
 
 
 def _levels(kind: str, name: str, measured: np.ndarray) -> np.ndarray:

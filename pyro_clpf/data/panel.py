@@ -316,6 +316,10 @@ class Panel:
         }
         return self._derive(flat_values=np.where(hidden[:, None], np.nan, self.flat_values), marks=kept)
 
+    def with_values(self, flat_values: np.ndarray) -> Panel:
+        """The same rows and marks, with other values."""
+        return self._derive(flat_values=flat_values)
+
     def matched(self, channels: Sequence[str], events: Sequence[tuple[str, str]] = ()) -> Panel:
         """Event records under a study's names, with its other `channels` missing and its other routes unused.
 

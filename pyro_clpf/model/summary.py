@@ -44,6 +44,8 @@ def summarise(config: Config, family: Family, parts: Parts) -> pd.DataFrame:
 
 
 def _link_name(link: Any) -> str:
+    if link.sizes:
+        return "normal scores"
     if link.kind in ("positive", "count"):
         return {0.0: "log", 0.5: "square root", 1.0: "identity"}.get(link.power, f"power {link.power:g}")
     return {"real": "identity", "bounded": "logit"}.get(link.kind, "probit")

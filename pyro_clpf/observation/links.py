@@ -69,6 +69,8 @@ def bend(link: Link, values: Tensor) -> tuple[Tensor, Tensor]:
         ranks, first = _through(values, link.levels, list(range(len(link.levels))))
         images, second = _through(ranks, *_cut_points(link))
         return images, first + second
+    if link.sizes:
+        return _through(values, link.sizes, link.cuts)
     if link.kind == "bounded":
         (low, high), shift = link.bounds, _number(link.shift, values)
         below, above = (
@@ -90,6 +92,8 @@ def unbend(link: Link, images: Tensor) -> Tensor:
     if link.levels:
         ranks = _through(images, *_cut_points(link)[::-1])[0]
         return _through(ranks, list(range(len(link.levels))), link.levels)[0]
+    if link.sizes:
+        return _through(images, link.cuts, link.sizes)[0]
     if link.kind == "bounded":
         (low, high), (below, above) = link.bounds, (link.shift * mass for mass in link.masses)
         return low + (high - low) * ((1 + below + above) * images.sigmoid() - below)
@@ -111,7 +115,7 @@ def extended(link: Link, values: Tensor) -> tuple[Tensor, Tensor]:
 def _whole(link: Link, values: Tensor, censored: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
     """A discrete channel's bounds on the line, whether it has each, and its log slope."""
     ranks = _through(values, link.levels, list(range(len(link.levels))))[0] if link.levels else values
-    down, up, top = (ranks + 1e-9).floor(), (ranks - 1e-9).ceil(), len(link.cuts) or 1e300
+    down, up, top = (ranks + 1e-9).floor(), (ranks - 1e-9).ceil(), len(link.cuts) if link.levels else 1e300
     at_most, at_least = torch.where(censored == 2, up - 1, down), torch.where(censored == -2, down + 1, up)
     ranks = torch.where(censored > 0, at_most, torch.where(censored < 0, at_least, ranks.round())).clamp(0, top)
     half = 0.5 * ((ranks < LARGEST_INTERVAL) | (censored != 0)).to(ranks)

@@ -36,10 +36,20 @@ def relinked(channel: ChannelScale, link: Link, values: np.ndarray) -> ChannelSc
         return dataclasses.replace(channel, link=link)
     images, extremes = linked(link, bulk), (float(bulk.min()), float(bulk.max()))
     loc, scale = (
-        (0.0, 1.0) if link.levels else (float(np.median(images)), float(images.std()) if np.ptp(images) else 1.0)
+        (0.0, 1.0) if link.scored else (float(np.median(images)), float(images.std()) if np.ptp(images) else 1.0)
     )
     resolution = 0.0 if link.discrete else channel.resolution
     return dataclasses.replace(channel, link=link, loc=loc, scale=scale, resolution=resolution, extremes=extremes)
+
+
+def restandardised(channel: ChannelScale, values: np.ndarray) -> ChannelScale:
+    """The channel with the centre and the scale of other training `values`."""
+    fresh = (
+        ChannelScale.from_values(channel.name, values)
+        if channel.link.kind == "real"
+        else relinked(channel, channel.link, values)
+    )
+    return dataclasses.replace(channel, loc=fresh.loc, scale=fresh.scale)
 
 
 def _declared(kinds: Any, channels: list[str]) -> dict[str, Any]:

@@ -80,12 +80,13 @@ def test_a_value_falls_where_its_density_says(family, kind):
 def test_rows_depend_on_each_other_as_scored(errors):
     """For any laws p and q, the mean of q / (p + q) under p is that of p / (p + q) under q."""
     clpf, _ = model("trend", "real")
+    clpf.decoder.base.theta[clpf.decoder.base.names.index("variety")] = 0.0
     panel = Panel([0.0, 1, 2], np.ones((1, 3, 1)), channels=["x"], errors={"x": errors})
     law = clpf.likelihood(clpf.prior(panel).sample(), panel)
-    drawn = law.sample((DRAWS,))
-    other = torch.distributions.Normal(drawn.mean(0), 0.5 * drawn.std(0))
+    drawn = law.sample((DRAWS,)).flatten(1)
+    other = torch.distributions.MultivariateNormal(drawn.mean(0), drawn.T.cov() / 8)
     first, second = (
-        (side * (other.log_prob(own).sum((-2, -1)) - law.log_prob(own))).sigmoid()
+        (side * (other.log_prob(own) - law.log_prob(own[:, None, :, None])[:, 0])).sigmoid()
         for side, own in ((1, drawn), (-1, other.sample((DRAWS,))))
     )
     assert abs(first.mean() - second.mean()) < 4.5 * ((first.var() + second.var()) / DRAWS).sqrt()

@@ -58,9 +58,11 @@ def test_probabilities_sum_to_one(kind, levels, rows):
 @pytest.mark.parametrize(("kind", "ends"), [("positive", [0.0]), ((0.0, 100.0), [0.0, 100.0])], ids=str)
 def test_densities_and_masses_integrate_to_one(kind, ends):
     edges = np.linspace(0, 100, 401) if len(ends) == 2 else np.expm1(np.linspace(0, 5, 501))
+    clpf = trained(kind)
+    edges = np.union1d(edges, clpf.config.channels[0].link.sizes)  # where the density jumps
     points, widths = np.r_[ends, (edges[1:] + edges[:-1]) / 2], np.r_[np.ones(len(ends)), np.diff(edges)]
     series = np.array(list(itertools.product(points, repeat=2)))
-    mass = log_probs(trained(kind), series).exp().numpy() * np.outer(widths, widths).ravel()
+    mass = log_probs(clpf, series).exp().numpy() * np.outer(widths, widths).ravel()
     assert mass.sum() == pytest.approx(1, abs=2e-3) and mass[0] > 1e-3
 
 
