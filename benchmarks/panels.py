@@ -22,7 +22,7 @@ from pyro_clpf import Panel
 from .common import array_coverage, array_crps, cached, default_model, record
 from .mixed_model import MixedModel
 
-DRAWS, MOST_SERIES = 400, 450
+DRAWS, MOST_SERIES, TASKS = 400, 450, ("new", "future", "four")
 PANELS = {  # package, item, id, time, channels
     "pbc": ("survival", "pbcseq", "id", "day", ["bili", "albumin", "platelet", "protime"]),
     "chicks": ("datasets", "ChickWeight", "Chick", "Time", ["weight"]),
@@ -62,8 +62,11 @@ def load(package: str, item: str, id: str, time: str, channels: list[str]) -> pd
 
 def divide(frame: pd.DataFrame, task: str, fold: int) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
     """The training rows, the rows that a forecast may see, and the rows to forecast."""
-    if task == "new":
+    if task != "future":
         train, test = frame[frame.id % 3 != fold], frame[frame.id % 3 == fold]
+        if task == "four":  # evenly spaced, since files are often sorted by group
+            ids = train.id.unique()
+            train = train[train.id.isin(ids[np.linspace(0, len(ids) - 1, 4).round().astype(int)])]
         early = test.groupby("id").cumcount() < test.groupby("id").time.transform("size") / 2
         past, future = test[early], test[~early]
     else:
@@ -125,5 +128,6 @@ if __name__ == "__main__":
     asked = parser.parse_args()
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
-    for row in itertools.product(asked.names or (OTHERS if asked.others else PANELS), ("new", "future"), asked.folds):
-        record("panels", "/".join(map(str, row)), functools.partial(measure, *row))
+    for row in itertools.product(asked.names or (OTHERS if asked.others else PANELS), TASKS, asked.folds):
+        if row[1] != "four" or row[2] == 0:
+            record("panels", "/".join(map(str, row)), functools.partial(measure, *row))

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..support.randomness import normal_like, uniform_like
 
 Loss = Callable[[Tensor], Tensor]
-_LONGEST_MOVE, _TOLERANCE = 1.0, 0.02
+_LONGEST_MOVE, _TOLERANCE, _NARROWER = 1.0, 0.02, 0.8
 
 
 def _with_gradient(loss: Loss, point: Tensor) -> tuple[Tensor, Tensor]:
@@ -55,29 +55,21 @@ def minimise(loss: Loss, point: Tensor, evaluations: int) -> tuple[Tensor, Tenso
     return point, value
 
 
-def explore(loss: Loss, mode: Tensor, chains: int, steps: int) -> Tensor:
-    """The states `[steps, chains, P, D]` of Langevin chains with a Metropolis test, which start at the mode.
+def explore(loss: Loss, mode: Tensor, count: int, at_once: int) -> Tensor:
+    """Rough draws `[count, P, D]` from the posterior, with `at_once` points in a call of the loss.
 
-    The curvature there shapes their steps. It would not do as the posterior itself: that of a small variance's
-    logarithm is flat to one side, and a wall to the other.
+    They are Laplace's, resampled by the root of their importance weights. That drops those which hit a wall, as a
+    scale's logarithm has to one side, and keeps many distinct ones.
     """
     shifts = 0.02 * torch.eye(len(mode), dtype=mode.dtype)[..., None]
-    value, gradient = _with_gradient(loss, mode)
-    shifted = torch.cat([_with_gradient(loss, mode + part)[1] for part in shifts.split(chains)])
-    hessian = ((shifted - gradient) / 0.02).permute(2, 0, 1)
+    points = torch.cat([mode[None], mode + shifts]).split(at_once)
+    gradients = torch.cat([_with_gradient(loss, part)[1] for part in points])
+    hessian = ((gradients[1:] - gradients[0]) / 0.02).permute(2, 0, 1)
     curvatures, axes = torch.linalg.eigh((hessian + hessian.mT) / 2)
-    root = axes * curvatures.clamp(min=1.0).rsqrt()[:, None]
-    point, size, states = mode.expand(chains, -1, -1), torch.full_like(value, 0.6), []
-    for _ in range(steps):
-        kick = normal_like(point)
-        middle = kick - size / 2 * _times(root.mT, gradient)
-        proposal = point + size * _times(root, middle)
-        new_value, new_gradient = _with_gradient(loss, proposal)
-        last = middle - size / 2 * _times(root.mT, new_gradient)
-        gain = value - new_value + (kick.square() - last.square()).sum(-2) / 2
-        taken = uniform_like(gain).log() < gain
-        value = torch.where(taken, new_value, value)
-        point, gradient = (torch.where(taken[:, None], *pair) for pair in ((proposal, point), (new_gradient, gradient)))
-        size = size * (0.4 * (taken.double().mean(0) - 0.6)).exp()
-        states.append(point)
-    return torch.stack(states)
+    noise = normal_like(mode, (2 * count, *mode.shape))
+    tried = mode + _NARROWER * _times(axes * curvatures.clamp(min=1.0).rsqrt()[:, None], noise)
+    log_weight = noise.square().sum(1) / 2 - torch.cat([loss(part) for part in tried.split(at_once)])
+    edges = (log_weight.nan_to_num(-torch.inf) / 2).softmax(0).cumsum(0).T.contiguous()
+    places = (torch.arange(count) + uniform_like(edges[:, :1])) / count
+    picks = torch.searchsorted(edges, places).clamp(max=len(tried) - 1).T
+    return tried.take_along_dim(picks[:, None], 0)

@@ -48,11 +48,12 @@ def test_the_guides_density_does_not_depend_on_who_drew_the_path():
 @torch.no_grad()
 def test_the_bound_agrees_with_a_brute_force_particle_filter():
     clpf, count = shaken(unfitted(PANEL, shake=0.4, kinds="real"), 0.02), 2000
+    clpf.decoder.base.log_noise.fill_(0.0)  # under less, the brute force itself collapses
     drawn = clpf.likelihood(clpf.prior(PANEL).sample(), PANEL).sample()
     panel = Panel(PANEL.times, drawn.masked_fill(PANEL.values.isnan(), np.nan))
     bound = torch.stack([pyro_clpf.log_likelihood(clpf, panel, num_particles=count, seed=seed) for seed in range(6)])
     brute = torch.stack(
-        [pyro_clpf.log_likelihood(clpf, panel, num_particles=5 * count, method="smc", seed=seed) for seed in range(6)]
+        [pyro_clpf.log_likelihood(clpf, panel, num_particles=15 * count, method="smc", seed=seed) for seed in range(6)]
     )
     error = ((bound.var(0) + brute.var(0)) / 6).sqrt()
     assert ((bound.mean(0) - brute.mean(0)).abs() < 4.5 * error).all() and error.max() < 0.1

@@ -1,3 +1,4 @@
+import contextlib
 import json
 import subprocess
 import sys
@@ -128,7 +129,8 @@ def hard_data(name, rng):
 @pytest.mark.filterwarnings("ignore::pyro_clpf.LowESSWarning")
 def test_hard_but_ordinary_data(name):
     panel = hard_data(name, np.random.default_rng(0))
-    clpf = CLPF.from_data(panel, seed=0)
+    with pytest.warns(UserWarning, match="far from its neighbours") if name == "outlier" else contextlib.nullcontext():
+        clpf = CLPF.from_data(panel, seed=0)
     assert fit(clpf, panel, max_steps=40, progress=False, seed=0).skipped == 0
     assert log_likelihood(clpf, panel, num_particles=20, seed=0).isfinite().all()
     clean = panel[1:] if name == "outlier" else panel

@@ -16,7 +16,7 @@ from ...observation.bases.trend import StructuralBase
 from ...start.family import Family, Parts, Start, has_the_default_flow
 from ...start.findings import Findings
 from ...start.install import start_at
-from ...start.sample import sample_readings, wild_channels, with_encoder_scales
+from ...start.sample import sample_readings, with_encoder_scales
 from .posterior import fit_structure
 from .priors import new_base
 from .summary import columns
@@ -62,13 +62,9 @@ class Trend(Family):
 
     def start(self, config: Config, found: Findings) -> Start:
         panel = found.panel
-        channels = tuple(
-            dataclasses.replace(own, log_curvature=-1.0 if wild and not own.has_errors else -8.0)
-            for own, wild in zip(config.channels, wild_channels(config, panel), strict=True)
-        )
         oldest = float((panel.flat_times[panel.first_rows + panel.lengths - 1] - series_starts(config, panel)).max())
         timing = dataclasses.replace(config.timing, oldest=oldest)
-        config, base = fit_structure(dataclasses.replace(config, channels=channels, timing=timing), panel)
+        config, base = fit_structure(dataclasses.replace(config, timing=timing), panel)
         gaps, readings = sample_readings(config, panel)
         log_curvature = gaps.new_tensor([own.log_curvature for own in config.channels])
         config = with_encoder_scales(config, gaps, readings, 0 * log_curvature, log_curvature, rescales=False)

@@ -44,6 +44,12 @@ class Posterior(NamedTuple):
     prior_root: Tensor
     precision_root: Tensor
 
+    def of(self, index: int) -> Posterior:
+        """One of a batch."""
+        return Posterior(
+            self.log_likelihood[index], self.white[index], self.prior_root[:, index], self.precision_root[index]
+        )
+
     def coefficients(self, noise: Tensor | None = None) -> Tensor:
         """Their mean `[..., K, D]`, or a draw for standard normal `noise` shaped like `white`."""
         white = self.white
@@ -79,6 +85,7 @@ class Marginal:
     def __init__(self, config: Config, panel: Panel, rows: int) -> None:
         assert config.structure is not None
         part, keep = sample_of(panel, rows)
+        self.part, self.kept = part, keep
         starts, valued = series_starts(config, part), part.select_rows(part.pad(keep, False))
         self.config, (self.values, self.flags) = config, read_cells(config, valued)
         elapsed = pad_times(valued.flat_times, valued.lengths) - starts[:, None]
@@ -87,8 +94,11 @@ class Marginal:
         self.observed = torch.from_numpy(valued.pad(np.stack(usable, 1), False))
         self._own = self.read(None)
 
-    def read(self, trial: list[Link] | None) -> tuple[Readings, Tensor]:
-        """The base's readings and the log Jacobian `[D]`, perhaps under `trial` links, which are standardised anew."""
+    def read(self, trial: list[Link] | None, gross: bool = False) -> tuple[Readings, Tensor]:
+        """The base's readings and the log Jacobian `[D]`, perhaps under `trial` links, which are standardised anew.
+
+        Only `gross` readings have the outliers, and no logarithmic tails.
+        """
         channels = self.config.channels
         units = make_units(self.config, np.arange(len(channels)), self.values)
         if trial is not None:
@@ -99,15 +109,19 @@ class Marginal:
                     moments[d] = [images.mean(), images.std()]
             loc, scale = map(torch.stack, zip(*moments, strict=True))
             units = dataclasses.replace(units, loc=loc, scale=scale, links=tuple(trial))
-        readings, log_slope = units.read(self.values, self.observed, self.flags)
+        readings, log_slope = units.read(self.values, ~self.values.isnan() if gross else self.observed, self.flags)
         curvature = self.values.new_tensor([own.log_curvature for own in channels])
-        if (curvature > -8).any():
+        if (curvature > -8).any() and not gross:
             values, slope = warp(readings.values, 0 * curvature, curvature, 1e-3)
             upper = (
                 readings.upper if readings.upper is None else warp(readings.upper, 0 * curvature, curvature, 1e-3)[0]
             )
             readings, log_slope = readings._replace(values=values, upper=upper), log_slope + slope * readings.exact
         return readings, log_slope.sum((0, 1))
+
+    def work(self, base: StructuralBase) -> int:
+        """A measure of the time and the room that one set of parameters takes."""
+        return self.values.numel() * (len(base.coefficients) + base.states**2)
 
     def _forecasts(self, base: StructuralBase, readings: Readings, columns: Tensor | None = None) -> kalman.Forecasts:
         system = base.system(self.design.gap, self.design)
@@ -128,6 +142,18 @@ class Marginal:
                 density, white, precision_root = _newton(found, readings, white)
         log_volume = precision_root.diagonal(0, -2, -1).log().sum(-1)
         return Posterior(density + log_jacobian - white.square().sum(-1) / 2 - log_volume, white, root, precision_root)
+
+    def misses(self, base: StructuralBase, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """Each value less the shared mean, and its standardised miss one row ahead: `[B, N, D]`, NaN if missing.
+
+        An interval's miss is the mean within it.
+        """
+        readings, varied = self.read(None, gross=True)[0], base.given(theta, self.posterior(base, theta).coefficients())
+        found, offset = self._forecasts(varied, readings), varied.system(self.design.gap, self.design).offset
+        misses = _pulls(found, readings)[0] * found.variance.sqrt()
+        return (readings.values - offset).masked_fill(~readings.exact, torch.nan), misses.masked_fill(
+            ~readings.observed, torch.nan
+        )
 
     def with_own_scales(self, base: StructuralBase, freedom: Tensor) -> Tensor:
         """The log likelihood `[G, D]` at the base's estimate, for `[G, 1, D]` degrees of freedom of the scales."""

@@ -1,12 +1,10 @@
-"""Fits the structural base: its links, its time axis, its parameters, and draws from their posterior."""
+"""Fits the structural base: its links, its time axis, and its parameters."""
 
 from __future__ import annotations
 
 import dataclasses
-import math
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,15 +12,17 @@ from ...blueprint.config import Config
 from ...data.kinds import Link
 from ...data.panel import Panel
 from ...observation.bases.trend import StructuralBase
-from ...start.channels import POWERS, relinked
-from ...start.search import explore, minimise
-from ...support.randomness import normal_like, seeded
+from ...start.channels import POWERS, relinked, restandardised
+from ...start.sample import wild_channels
+from ...start.search import minimise
+from ...support.randomness import seeded
+from . import members
 from .marginal import Marginal
-from .priors import base_with_priors, layouts, with_structure
+from .priors import base_with_priors, layouts, theta_at, with_structure
+from .residuals import Residuals, Shock, warn_of_one_offs, with_shocks, without
 
 _SEARCH_CELLS, _FINAL_CELLS, _EVALUATIONS = 10_000, 120_000, 80
-_SAMPLING_WORK, _SAMPLING_STEPS = 4e5, 24
-_AGE_MARGIN, _LINK_SPREAD = 0.01, 2.5
+_AGE_MARGIN, _LINK_SPREAD, _REVISIONS = 0.01, 2.5, 3
 
 
 class Fit(NamedTuple):
@@ -37,12 +37,8 @@ def _rows(config: Config, cells: int) -> int:
     return max(1000, cells // max(2, len(config.channels)))
 
 
-def _theta(base: StructuralBase, point: Tensor) -> Tensor:
-    return base.prior[0] + base.prior[1] * point.clamp(-7, 7)
-
-
 def _loss(marginal: Marginal, base: StructuralBase, point: Tensor, trial: list[Link] | None = None) -> Tensor:
-    theta = _theta(base, point[..., : len(base.names), :])
+    theta = theta_at(base.prior, point[..., : len(base.names), :])
     return point.square().sum(-2) / 2 - marginal.posterior(base, theta, trial).log_likelihood
 
 
@@ -56,7 +52,10 @@ def _search(config: Config, panel: Panel, fit_links: bool) -> Fit:
     """The mode from the priors' centres. Fitted powers are rounded to quarters, which keeps a logarithm exact."""
     base, marginal = base_with_priors(config, panel), Marginal(config, panel, _rows(config, _SEARCH_CELLS))
     free = [
-        fit_links and (own.link.kind in ("positive", "count") or own.link.shift > 0) and len(values[seen].unique()) > 1
+        fit_links
+        and not own.link.scored
+        and (own.link.kind in ("positive", "count") or own.link.shift > 0)
+        and len(values[seen].unique()) > 1
         for own, values, seen in zip(
             config.channels, marginal.values.unbind(-1), marginal.observed.unbind(-1), strict=True
         )
@@ -79,7 +78,8 @@ def _search(config: Config, panel: Panel, fit_links: bool) -> Fit:
 def _with_additive_doses(fit: Fit, panel: Panel) -> Fit:
     """Let doses add up on the natural scale of those positive channels that this suits better."""
     config, structure = fit.config, fit.config.structure
-    suits = [own.link.kind == "positive" and any(entry.supplies for entry in config.inputs) for own in config.channels]
+    supplied = any(entry.supplies for entry in config.inputs)
+    suits = [own.link.kind == "positive" and not own.link.scored and supplied for own in config.channels]
     if structure is None or not any(suits):
         return fit
 
@@ -102,24 +102,13 @@ def _with_additive_doses(fit: Fit, panel: Panel) -> Fit:
 
 def _set_pattern(base: StructuralBase, marginal: Marginal, point: Tensor) -> None:
     """What the series share, without covariates' effects, centred and of unit variance over the data."""
-    theta, design = _theta(base, point), marginal.design
+    theta, design = theta_at(base.prior, point), marginal.design
     pattern, varied = marginal.posterior(base, theta).coefficients().nan_to_num(), base.given(theta, base.coefficients)
     first = 4 + base.covariates + len(base.structure.knots) + len(base.orders)
     pattern[0], pattern[4 : 4 + base.covariates], pattern[first : first + base.covariates] = 0.0, 0.0, 0.0
     curve = varied.combine(pattern, design, varied.levers(design)[1]).masked_fill(~marginal.observed, torch.nan)
     pattern[0] = -curve.nanmean((0, 1))
     base.pattern.copy_((pattern / (curve + pattern[0]).square().nanmean((0, 1)).sqrt()).nan_to_num(0.0, 0.0, 0.0))
-
-
-def _parameter_draws(base: StructuralBase, marginal: Marginal, mode: Tensor) -> Tensor:
-    """Up to half of `members` points. Where the data are too many to sample, they also leave little doubt."""
-    work = marginal.values.numel() * (len(base.coefficients) + base.states**2)
-    chains = min(base.members // 2, int(_SAMPLING_WORK / work))
-    if chains < 2:
-        return mode[None]
-    states = explore(lambda at: _loss(marginal, base, at), mode, chains, _SAMPLING_STEPS)
-    picks = np.linspace(_SAMPLING_STEPS - 1, _SAMPLING_STEPS // 2, math.ceil(base.members / 2 / chains)).astype(int)
-    return states[picks].flatten(0, 1)[: base.members // 2]
 
 
 def _set_variety(base: StructuralBase, marginal: Marginal) -> None:
@@ -134,35 +123,66 @@ def _set_variety(base: StructuralBase, marginal: Marginal) -> None:
     freedom = base.given(thetas, base.coefficients).freedom()
     assert freedom is not None
     best = (marginal.with_own_scales(base, freedom) - grid.square() / 2).argmax(0, keepdim=True)
-    base.theta[row], base.theta_draws[:, row] = thetas[:, row].gather(0, best)[0], 0.0
+    drawn, base.theta[row] = base.theta[row] + base.theta_draws[:, row], thetas[:, row].gather(0, best)[0]
+    base.theta_draws[:, row] = (members.ONE_SCALE - base.theta[row]) * (drawn < members.ONE_SCALE + 0.1)
 
 
-@torch.no_grad()
-def fit_structure(config: Config, panel: Panel) -> tuple[Config, StructuralBase]:
-    """The configuration with its layout and links, and the fitted base."""
+def _with_tails(config: Config, panel: Panel) -> Config:
+    """Logarithmic ones, for the channels that have gross outliers."""
+    channels = tuple(
+        dataclasses.replace(own, log_curvature=-1.0 if wild and not own.has_errors else -8.0)
+        for own, wild in zip(config.channels, wild_channels(config, panel), strict=True)
+    )
+    return dataclasses.replace(config, channels=channels)
+
+
+def _first_fit(config: Config, panel: Panel) -> Fit:
+    config = _with_tails(config, panel)
     fits = [_search(with_structure(config, layout), panel, fit_links=True) for layout in layouts(config, panel)]
     # The time column is what the user gave. A curve on the age must do better in a way that shows in each value.
     margin = max(2.0, _AGE_MARGIN * min(panel.num_values, _SEARCH_CELLS))
-    fit = fits[-1] if fits[-1].loss.sum() < fits[0].loss.sum() - margin else fits[0]
-    config, point, _ = _with_additive_doses(fit, panel)
+    return fits[-1] if fits[-1].loss.sum() < fits[0].loss.sum() - margin else fits[0]
+
+
+def _revised(fit: Fit, panel: Panel) -> tuple[Fit, Panel, list[Shock]]:
+    """With seasons as fine as the misses ask for, and then on the panel without its gross shocks."""
+    calm, shocks, given = panel, list[Shock](), fit.config.channels
+    for _ in range(_REVISIONS):
+        config, base = fit.config, base_with_priors(fit.config, calm)
+        assert config.structure is not None
+        additive = config.structure.additive
+        residuals = Residuals(
+            Marginal(config, calm, _rows(config, _FINAL_CELLS)), base, theta_at(base.prior, fit.point), calm
+        )
+        if (harmonics := residuals.harmonics()) != config.structure.harmonics:
+            config = with_structure(config, dataclasses.replace(config.structure, harmonics=harmonics))
+        elif more := residuals.shocks():
+            calm, shocks = without(more, config, calm), shocks + more
+        else:
+            break
+        config = dataclasses.replace(config, channels=tuple(map(restandardised, config.channels, calm.flat_values.T)))
+        fit = _search(_with_tails(config, calm), calm, fit_links=not any(additive))
+    if shocks:  # a forecast warns of values outside those that training was given
+        pairs = zip(fit.config.channels, given, strict=True)
+        channels = tuple(dataclasses.replace(own, extremes=was.extremes) for own, was in pairs)
+        fit = fit._replace(config=dataclasses.replace(fit.config, channels=channels))
+    return fit, calm, shocks
+
+
+@torch.no_grad()
+def fit_structure(config: Config, given: Panel) -> tuple[Config, StructuralBase]:
+    """The configuration with its layout and links, and the fitted base."""
+    fit, panel, shocks = _revised(_with_additive_doses(_first_fit(config, given), given), given)
+    config, point = fit.config, fit.point
     base, marginal = base_with_priors(config, panel), Marginal(config, panel, _rows(config, _SEARCH_CELLS))
     if base.curved:
         _set_pattern(base, marginal, point)
-    mode = minimise(lambda at: _loss(marginal, base, at), point, _EVALUATIONS // 2)[0]
     with seeded(0):  # the start depends on the data alone
-        thetas = _theta(base, _parameter_draws(base, marginal, mode))
+        estimate, thetas = members.parameters(base, marginal, point)
         whole = Marginal(config, panel, _rows(config, _FINAL_CELLS))
-        base.theta.copy_(_theta(base, mode))
-        estimate = whole.posterior(base, base.theta)
-        base.coefficients.copy_(estimate.coefficients())
-        posteriors = [estimate] if len(thetas) == 1 else [whole.posterior(base, theta) for theta in thetas]
-        for k in range(0, base.members, 2):  # opposite pairs, whose mean has no Monte Carlo error
-            own, noise = k // 2 % len(thetas), normal_like(estimate.white)
-            base.theta_draws[k : k + 2] = thetas[own] - base.theta
-            base.coefficient_draws[k : k + 2] = torch.stack(
-                [posteriors[own].coefficients(side) for side in (noise, -noise)]
-            )
-    base.coefficient_draws -= base.coefficients
+        base.theta.copy_(estimate)
+        base.coefficients.copy_(whole.posterior(base, base.theta).coefficients())
+        members.install(base, whole, thetas)
     if "variety" in base.names:
         _set_variety(base, whole)
     broken = ~base.coefficient_draws.isfinite().flatten(0, 1).all(0)
@@ -171,4 +191,8 @@ def fit_structure(config: Config, panel: Panel) -> tuple[Config, StructuralBase]
         raise FloatingPointError(
             f"No trend could be fitted to channel {name!r}. Look for extreme values, or pass trend=False."
         )
-    return config, base
+    assert config.structure is not None
+    common = Residuals(whole, base, base.theta, panel).common() if len(panel) > 1 else ()
+    config = with_structure(config, dataclasses.replace(config.structure, common=common))
+    warn_of_one_offs(shocks, config, given)
+    return with_shocks(config, shocks, given, panel) if shocks else config, base

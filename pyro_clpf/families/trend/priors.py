@@ -18,7 +18,8 @@ from ...observation.bases.trend import StructuralBase
 from ...observation.bases.trend_layout import Structure
 from ...start.channels import linked, ordinary
 
-_KNOTS, _HARMONICS, _MEMBERS = 24, 12, 64
+_KNOTS, _MEMBERS = 24, 64
+_HARMONICS, _FINEST = 12, 183  # of a season: to begin with, and at most
 
 # The centre and spread of each logarithm, for values of unit variance and a training span of 1.
 PRIORS = {
@@ -33,6 +34,17 @@ MOVEMENTS = {
     "season": (-2, 2), "season_walk": (-3, 2), "shared_season": (-1.5, 2), "response": (-2, 2),
     "unknown": (-1, 2),
 }  # fmt: skip
+# An event is chance, unless the data show that it is not.
+_COARSE = {"noise": (0, 1)}
+
+
+def most_harmonics(config: Config, panel: Panel) -> list[int]:
+    """For each period, as many as the time stamps can resolve, and as leave half of the rows to all else."""
+    timing, times = config.timing, panel.flat_times[~np.isnan(panel.flat_values).all(1)]
+    gaps = np.diff(np.unique(times))
+    finest = min(timing.unit, float(np.median(gaps))) if len(gaps) else timing.unit
+    most = np.clip(len(times) // 4, _HARMONICS, _FINEST)
+    return [int(np.clip(period / finest / 2 + 0.1, 1, most)) for period in timing.periods]
 
 
 def layouts(config: Config, panel: Panel) -> list[Structure]:
@@ -42,9 +54,7 @@ def layouts(config: Config, panel: Panel) -> list[Structure]:
     # Series that hardly overlap cannot tell a curve on the calendar from their own levels.
     origins: list[float | None] = [float(starts.min())] * bool(timing.ages and np.ptp(starts) < 3 * timing.span)
     origins += [None] * bool(np.ptp(starts) > 0 or not origins)
-    gaps = np.diff(np.unique(panel.flat_times[valued]))
-    finest = min(timing.unit, float(np.median(gaps))) if len(gaps) else timing.unit
-    harmonics = tuple(int(np.clip(period / finest / 2 + 0.1, 1, _HARMONICS)) for period in timing.periods)
+    harmonics = tuple(min(count, _HARMONICS) for count in most_harmonics(config, panel))
     # Each wave of a series' own is a state of its filter, and a large panel can learn the finer ones as shared.
     own = tuple(min(count, 6 if panel.num_values < 5000 else 2) for count in harmonics)
     unknown, found = any(own.flagged and not own.supplies for own in config.inputs), []
@@ -92,10 +102,14 @@ def base_with_priors(config: Config, panel: Panel) -> StructuralBase:
     for d, (channel, column) in enumerate(zip(config.channels, panel.flat_values.T, strict=True)):
         kept = ordinary(channel.link, column)
         movement = _movement((linked(channel.link, column[kept]) - channel.loc) / channel.scale, series[kept])
+        # Values that are mostly one level or zero hardly move, however much the line beneath them does.
+        coarse = channel.link.scored or (channel.link.masses[0] and np.mean(column[kept] == 0) > 0.5)
+        movement = 1.0 if coarse else movement
         priors = {
             **PRIORS,
             **{name: (centre + math.log(movement), spread) for name, (centre, spread) in MOVEMENTS.items()},
         }
+        priors |= _COARSE if coarse else {}
         priors["slow"] = math.log(timing.span / 4 / bank_scales(timing.unit, timing.span)[0]), PRIORS["slow"][1]
         for k, own in enumerate(supplies):
             # Of a series' doses, about a quarter count at any time.
@@ -108,6 +122,11 @@ def base_with_priors(config: Config, panel: Panel) -> StructuralBase:
         base.floor[d] = step.clamp(max=movement).square() / 12 + 1e-14
     base.theta.copy_(base.prior[0])
     return base
+
+
+def theta_at(prior: torch.Tensor, point: torch.Tensor) -> torch.Tensor:
+    """The parameters at a `point` in units of their `prior`."""
+    return prior[0] + prior[1] * point.clamp(-7, 7)
 
 
 def with_structure(config: Config, structure: Structure) -> Config:
