@@ -5,6 +5,7 @@ KERNELS := $(wildcard pyro_clpf/kernels/*.cpp pyro_clpf/kernels/*.h)
 .PHONY: demo test test-plain sanitize lint docs
 
 demo: .venv/.examples
+	$(BIN)/python examples/learn_a_cycle.py
 	$(BIN)/python examples/demo.py
 
 test: .venv/.dev

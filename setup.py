@@ -1,7 +1,9 @@
 """The optional compiled kernels. Everything else is in setup.cfg."""
 
+import os
 import subprocess
 import sysconfig
+from concurrent.futures import ThreadPoolExecutor
 from glob import glob
 
 from setuptools import Extension, setup
@@ -13,7 +15,7 @@ LIMITED = not sysconfig.get_config_var("Py_GIL_DISABLED")  # free-threaded Pytho
 class Build(build_ext):
     """A kernel gets wide vectors by being inlined, whole, into a function that is compiled for them.
 
-    Clang's `flatten` inlines only one level deep.
+    Clang's `flatten` inlines only one level deep, so it gets a flag. Files are compiled side by side.
     """
 
     def build_extension(self, ext):
@@ -24,6 +26,13 @@ class Build(build_ext):
             version = ""
         if "clang" in version:
             ext.extra_compile_args += ["-mllvm", "-inline-threshold=100000"]
+        one_by_one = self.compiler.compile
+
+        def side_by_side(sources, **options):
+            with ThreadPoolExecutor(os.cpu_count()) as pool:
+                return [own for (own,) in pool.map(lambda source: one_by_one([source], **options), sources)]
+
+        self.compiler.compile = side_by_side
         super().build_extension(ext)
 
 

@@ -31,6 +31,11 @@ def test_learn_a_cycle(run):
     assert run("learn_a_cycle", series=12, max_seconds=6) == "dynamics"
 
 
+def test_check_the_dynamics(run):
+    shares = run("check_the_dynamics", series=12, max_seconds=8)
+    assert shares["trend"] < 0.4 < shares["dynamics"]
+
+
 def test_mixed_record(run):
     assert run("mixed_record", patients=15, max_steps=3) == {"seizures": "count", "pain": "ordinal", "CRP": "positive"}
 

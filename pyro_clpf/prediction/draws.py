@@ -145,6 +145,7 @@ class Draws:
     ) -> Any:
         """Bands, the median, a few paths and the observed points: a row a channel, a column a series.
 
+        A channel of up to 12 levels or counts shows each one's probability instead.
         Censored values are triangles, and error bars reach one standard deviation. Inputs and doses come below.
 
         Args:

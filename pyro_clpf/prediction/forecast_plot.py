@@ -14,6 +14,8 @@ from ..data.names import as_list
 from ..data.panel import Panel
 from ..data.timeaxis import TimeAxis
 
+_MOST_LEVELS = 12
+
 
 def optional(name: str) -> Any:
     """A module of the `plot` extra."""
@@ -59,6 +61,24 @@ def _bands(ax: Any, x: Any, values: np.ndarray, levels: list[float], discrete: b
         margin = 0.15 * discrete  # a band of one level must show too
         band(x, low - margin, high + margin, color="C0", alpha=0.55 - 0.4 * level, lw=width, label=f"{level:.0%}")
     ax.plot(x, np.quantile(values, 0.5, axis=0, method=method), color="C0", label="median")
+
+
+def _probabilities(ax: Any, x: Any, values: np.ndarray, levels: np.ndarray) -> None:
+    """A ribbon along each level, which would touch its neighbours if that level were certain."""
+    band, width = (ax.fill_between, 0) if len(x) > 1 else (ax.vlines, 8)
+    for level in levels:
+        half = (values == level).mean(0) * np.diff(levels).min() / 2
+        band(x, level - half, level + half, color="C0", alpha=0.6, lw=width, label="probability, as thickness")
+
+
+def _few_levels(values: np.ndarray, link: Link) -> np.ndarray | None:
+    """The values that a discrete channel's draws mostly take, unless they are too many to draw one by one."""
+    if not link.discrete or link.rules_out(values).any():
+        return None
+    levels = (
+        np.array(link.levels) if link.levels else np.arange(np.clip(np.nanquantile(values, 0.99), 1, _MOST_LEVELS) + 1)
+    )
+    return levels if len(levels) <= _MOST_LEVELS else None
 
 
 def _points(ax: Any, place: Any, series: Panel | None, channel: str, style: str, label: str) -> None:
@@ -115,7 +135,10 @@ def plot_draws(draws: Any, series: Any, channels: Any, levels: Any, num_paths: i
         x, (own, unseen) = place(times[order]), (_own_series(part, draws.ids[b]) for part in (panel, held_out))
         for ax, d in zip(column, rows, strict=False):
             values, link = draws.values[:, b, :, d].cpu().numpy()[:, order], draws.links.get(draws.channels[d], Link())
-            _bands(ax, x, values, levels, link.discrete)
+            if (few := _few_levels(values, link)) is None:
+                _bands(ax, x, values, levels, link.discrete)
+            else:
+                _probabilities(ax, x, values, few)
             _points(ax, place, own, draws.channels[d], "k.", "observed")
             _points(ax, place, unseen, draws.channels[d], "rx", "held out")
             if link.labels or link.kind == "binary":
