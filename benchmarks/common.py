@@ -104,14 +104,13 @@ def covered(draws: pyro_clpf.Draws, truth: Panel) -> list[float]:
     return mean_over_series(inside(draws, truth, 0.9))
 
 
-def train(model: Any, data: Any, validation: Panel, seconds: float | None, **settings: Any) -> dict[str, float]:
+def train(model: Any, data: Any, validation: Panel, seconds: float | None, **settings: Any) -> dict[str, Any]:
     """Fit a CLPF, or the VRNN under the same schedule, and report the effort."""
     began = time.monotonic()
     if isinstance(model, pyro_clpf.CLPF):
         steps = pyro_clpf.fit(model, data, validation, max_seconds=seconds, progress=False, seed=0, **settings).steps
-    else:
-        steps = model.fit(data, seconds, **settings)
-    return {"steps": steps, "seconds": round(time.monotonic() - began)}
+        return {"family": model.family, "steps": steps, "seconds": round(time.monotonic() - began)}
+    return {"steps": model.fit(data, seconds, **settings), "seconds": round(time.monotonic() - began)}
 
 
 def log_likelihood(model: Any, panel: Panel, **options: Any) -> torch.Tensor:

@@ -76,7 +76,12 @@ def random_split(panel: Panel, model: str, seed: int) -> dict:
     (data, validation, test), (options, settings) = panel.split(0.8, 0.1, 0.1, seed=seed), MODELS[model]
     began, clpf = time.monotonic(), pyro_clpf.CLPF.from_data(data, seed=0, **options)
     effort = train(clpf, data, validation[:200], SECONDS - (time.monotonic() - began), **settings)
-    return {"steps": effort["steps"], "last": last_value_scores(test)["mse"], **forecast_scores([clpf], test)}
+    return {
+        "family": clpf.family,
+        "steps": effort["steps"],
+        "last": last_value_scores(test)["mse"],
+        **forecast_scores([clpf], test),
+    }
 
 
 if __name__ == "__main__":

@@ -23,14 +23,14 @@ from .readers import find
 
 DRAWS, SECONDS, LONGER_SECONDS, COMPONENTS = 50, 300, 1800, 10
 SETUPS = {"1": (300, 3), "2": (200, 100)}  # the frames that training sees, and those that a forecast sees
-ROWS = ["1/default", "1/longer", "2/default", "2/longer", "2/components"]
+ROWS = ["1/default", "1/longer", "2/default", "2/longer", "2/components", "2/dynamics"]
 
 
 def measure(row: str, folder: Path, split: str = "Xtest") -> dict:
     """`longer` is the default with more time. `components` has anchors on the leading principal components."""
     (setup, model), walks = row.split("/"), scipy.io.loadmat(find(folder, "mocap35.mat")[0])
     (trained, seen), times, began = SETUPS[setup], 0.1 * np.arange(300), time.monotonic()
-    centre, axes, options = np.zeros(50), np.eye(50), {}
+    centre, axes, options = np.zeros(50), np.eye(50), {"family": model} if model == "dynamics" else {}
     if model == "components":
         frames, options = walks["Xtr"][:, :trained].reshape(-1, 50), {"anchored": True}
         centre = frames.mean(0)
@@ -40,12 +40,13 @@ def measure(row: str, folder: Path, split: str = "Xtest") -> dict:
         return Panel(times[:frames], (walks[name][:, :frames] - centre) @ axes.T)
 
     clpf = CLPF.from_data(panel("Xtr", trained), seed=0, **options)
-    budget = (LONGER_SECONDS if model == "longer" else SECONDS) - (time.monotonic() - began)
+    budget = max((LONGER_SECONDS if model == "longer" else SECONDS) - (time.monotonic() - began), 1)
     steps = train(clpf, panel("Xtr", trained), panel("Xval", trained), budget)["steps"]
     seconds, truth = round(time.monotonic() - began), walks[split][:, seen:]
     draws = pyro_clpf.predict(clpf, panel(split, seen), times[seen:], num_samples=DRAWS, seed=0).values.numpy()
     draws = draws @ axes + centre
     return {
+        "family": clpf.family,
         "mse": float(np.square(draws - truth).mean()),
         "mean_mse": float(np.square(draws.mean(0) - truth).mean()),
         "crps": float(array_crps(draws, truth).mean()),

@@ -48,8 +48,8 @@ def fitted(name: str, model: str, data: Any, validation: Panel) -> tuple[Any, di
     """The trained model and the effort, which includes the warm start."""
     began = time.monotonic()
     own, seconds, settings = built(name, model, data(0) if callable(data) else data)
-    steps = train(own, data, validation, seconds - (time.monotonic() - began), **settings)["steps"]
-    return own, {"steps": steps, "seconds": round(time.monotonic() - began)}
+    row = train(own, data, validation, max(seconds - (time.monotonic() - began), 1), **settings)
+    return own, {**row, "seconds": round(time.monotonic() - began)}
 
 
 def errors(forecast: torch.Tensor, test: Panel) -> dict:
@@ -101,6 +101,7 @@ def physionet(model: str, folder: Path) -> dict:
         return icu.last_value_scores(test)
     parts = [fitted_on_stays(part, folder) for part in (icu.MODELS if model == "pooled" else [model])]
     effort = {name: sum(row[name] for _, row in parts) for name in ("steps", "seconds")}
+    effort |= {"family": parts[0][1]["family"]} if model == "default" else {}
     return {**effort, **icu.forecast_scores([clpf for clpf, _ in parts], test)}
 
 

@@ -1,6 +1,6 @@
 """Times of whole calls with the defaults, over those of an earlier commit.
 
-python -m benchmarks.release [scoring fitting] [--commit COMMIT]
+python -m benchmarks.release [step fitting] [--commit COMMIT]
 """
 
 from __future__ import annotations
@@ -17,28 +17,19 @@ import time
 import warnings
 from pathlib import Path
 
-import numpy as np
 import torch
 
 import pyro_clpf
 
-from . import panels, readers
-from .common import default_model, record
+from . import panels, speed
+from .common import record
 from .speed import medians
 
 ROOT = Path(__file__).parents[1]
 
 
-def scoring() -> dict:
-    data, validation, test = readers.pbc()
-    clpf = pyro_clpf.CLPF.from_data(data, seed=0)
-    pyro_clpf.fit(clpf, data, validation, seed=0, progress=False)
-    calls = {
-        "log_likelihood": lambda: pyro_clpf.log_likelihood(clpf, test, seed=0),
-        "forecast": lambda: pyro_clpf.predict(clpf, test, test.times[:, -1:] + torch.arange(1, 11) * 100, seed=0),
-        "interpolation": lambda: pyro_clpf.predict(clpf, test, np.linspace(0, 4000, 20), seed=0),
-    }
-    return dict(zip(calls, medians(*calls.values(), repeats=2), strict=True))
+def step() -> dict:
+    return {"step": medians(speed.stepper(), repeats=40)[0]}
 
 
 def fitting() -> dict:
@@ -46,7 +37,7 @@ def fitting() -> dict:
     for source, task in itertools.product(panels.PANELS.values(), ("new", "future")):
         rows = panels.divide(panels.load(*source), task, 0)[0]
         panel, began = pyro_clpf.Panel.from_frame(rows, id="id", time="time", values=source[-1]), time.process_time()
-        default_model(panel)
+        pyro_clpf.fit(pyro_clpf.CLPF.from_data(panel, seed=0), panel, seed=0, progress=False)
         seconds.append(time.process_time() - began)
     return {"fit": statistics.mean(seconds)}
 
@@ -54,8 +45,9 @@ def fitting() -> dict:
 def compared(part: str, commit: str) -> dict:
     """For each call: its seconds now, and at the commit. The two versions run one after the other."""
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", commit, "pyro_clpf"], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder, "--exclude=benchmarks"], input=archive, check=True)
+        subprocess.run([sys.executable, "setup.py", "-q", "build_ext", "--inplace"], cwd=folder, check=True)
         command = [sys.executable, "-m", "benchmarks.release", part, "--alone"]
         now, then = (
             json.loads(subprocess.check_output(command, cwd=place, env={**os.environ, "PYTHONPATH": str(ROOT)}))
@@ -65,10 +57,10 @@ def compared(part: str, commit: str) -> dict:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (scoring, fitting)}
+    parts = {part.__name__: part for part in (step, fitting)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--commit", default="ddaa632", help="default: the last version without kernels")
+    parser.add_argument("--commit", default="356ea0b", help="default: version 0.2")
     parser.add_argument("--alone", action="store_true", help="print the seconds of the version in this folder")
     asked = parser.parse_args()
     torch.set_num_threads(1)

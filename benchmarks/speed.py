@@ -1,6 +1,6 @@
 """Time and memory, as ratios of medians from interleaved runs on one thread.
 
-python -m benchmarks.speed [step channels growth scoring uneven filter reading]
+python -m benchmarks.speed [step latent forecast channels growth families scoring uneven filter reading]
 """
 
 from __future__ import annotations
@@ -30,7 +30,7 @@ from torch import nn
 import pyro_clpf
 from pyro_clpf import CLPF, Panel, datasets
 
-from . import jax_peer
+from . import jax_peer, readers
 from .common import record
 
 
@@ -102,21 +102,28 @@ def scorer(series: int, forecast: bool) -> Callable[[], object]:
     return lambda: pyro_clpf.log_likelihood(clpf, panel, seed=0)
 
 
-def _growth_in_memory(make: Callable[[], Callable[[], object]]) -> float:
+def _cost(make: Callable[[], Callable[[], object]], again: bool) -> tuple[float, float]:
     torch.set_num_threads(1)
+    warnings.simplefilter("ignore")
     run = make()
     ctypes.CDLL(None).malloc_trim(0)  # or the run would reuse, unseen, what `make` has freed; glibc only
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak; Linux only
     before = int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()
+    began = time.perf_counter()
     run()
+    seconds = time.perf_counter() - began
     peak = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM"))
-    return (int(peak.split()[1]) * 1024 - before) / 1e6
+    return medians(run, repeats=3)[0] if again else seconds, (int(peak.split()[1]) * 1024 - before) / 1e6
+
+
+def cost(make: Callable[[], Callable[[], object]], again: bool = False) -> tuple[float, float]:
+    """In a new process: a run's seconds, perhaps timed `again`, and the megabytes by which it raises the peak."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(_cost, (make, again))
 
 
 def memory(make: Callable[[], Callable[[], object]]) -> float:
-    """The megabytes by which one run raises the peak resident memory of a new process."""
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(_growth_in_memory, (make,))
+    return cost(make)[1]
 
 
 def step() -> dict:
@@ -133,6 +140,73 @@ def step() -> dict:
     baseline, *others = medians(BareSDE().solve, *runs.values(), repeats=30)
     row = {name: own / baseline for name, own in zip(runs, others, strict=True)}
     return {**row, "threads": row["threads"] / row["time"], "baseline_seconds": baseline}
+
+
+def latent() -> dict:
+    """The step by which `dynamics` is fitted: 16 windows of 40 slots, 4 states and 2 channels. It needs JAX."""
+    # `benchmarks.release` imports this file under versions that lack these.
+    from pyro_clpf.families import FAMILIES
+    from pyro_clpf.families.dynamics.learner import Learner
+    from pyro_clpf.families.dynamics.windows import Windows
+    from pyro_clpf.start.findings import Findings
+
+    values, count = np.random.default_rng(0).normal(size=(40, 60, 2)), 20
+    found, family = Findings(Panel(np.arange(60.0), values), {"latent_dim": 4}), FAMILIES["dynamics"]
+    config = family.configure(found)
+    learner = Learner(config, family.build(config, None, None), Windows(config, found.panel), 0).bent(1.0)
+    peer = jax_peer.filter_step(16, 40, 4, 2)
+
+    def ours(threads: int) -> None:
+        torch.set_num_threads(threads)
+        learner.train(count, 1e-3, found.budget)
+        torch.set_num_threads(1)
+
+    one, two, theirs = medians(lambda: ours(1), lambda: ours(2), lambda: [peer() for _ in range(count)], repeats=15)
+    return {"time": one / theirs, "threads": two / one, "milliseconds": 1000 * one / count}
+
+
+def forecast() -> dict:
+    """Of ten times for each PBC test patient, with the defaults."""
+    data, validation, test = readers.pbc()
+    clpf, times = CLPF.from_data(data, seed=0), test.times[:, -1:] + torch.arange(1, 11) * 100
+    pyro_clpf.fit(clpf, data, validation, seed=0, progress=False)
+    baseline, ours = medians(BareSDE().solve, lambda: pyro_clpf.predict(clpf, test, times, seed=0), repeats=7)
+    return {"time": ours / baseline}
+
+
+def _study(family: str, series: int, rows: int) -> Panel:
+    if family == "dynamics":
+        return datasets.PredatorPrey(span=rows / 1.2).sample(series, seed=0)
+    rng, hours = np.random.default_rng(0), np.arange(rows) * 4.0
+    given = hours % 24 == 0
+    lags, (size, rate) = hours[:, None] - hours[given], rng.lognormal([[[2]], [[-2]]], 0.2, (2, series, 1))
+    levels = (
+        size
+        * (np.exp(-rate[..., None] * lags.clip(min=0)) * (lags > 0)).sum(-1)
+        * rng.lognormal(0, 0.1, (series, rows))
+    )
+    return Panel(hours, levels[..., None], doses={"mg": 100.0 * given})
+
+
+def _call(name: str, panel: Panel, clpf: CLPF) -> Callable[[], object]:
+    if name == "from_data":
+        return lambda: CLPF.from_data(panel, family=clpf.family, seed=0, progress=False)
+    times = panel.times[:, -1:] + torch.arange(1.0, 6)
+    return svi_step(clpf, panel) if name == "step" else lambda: pyro_clpf.predict(clpf, panel, times, seed=0)
+
+
+def families() -> dict:
+    """For each new family and call: its time and memory on ten times the series, and on ten times the rows."""
+    row = {}
+    for family, (series, rows) in {"dynamics": (40, 60), "compartments": (24, 12)}.items():
+        panels = [_study(family, *sizes) for sizes in ((series, rows), (10 * series, rows), (series, 10 * rows))]
+        clpf = CLPF.from_data(panels[0], family=family, seed=0, progress=False)
+        for name in ("from_data", "step", "predict"):
+            costs = np.array(
+                [cost(functools.partial(_call, name, panel, clpf), name != "from_data") for panel in panels]
+            )
+            row[f"{family}/{name}"] = (costs[1:] / costs[0]).ravel().tolist()
+    return row
 
 
 def channels() -> dict:
@@ -218,7 +292,10 @@ def reading() -> dict:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (step, channels, growth, scoring, uneven, filter, reading)}
+    parts = {
+        part.__name__: part
+        for part in (step, latent, forecast, channels, growth, families, scoring, uneven, filter, reading)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     torch.set_num_threads(1)
