@@ -27,6 +27,7 @@ from .support.randomness import resolve_seed, seeded
 # A later family must lower the CRPS by a clear share, by more than chance gives the best of a few starts on so few
 # values, and by some standard errors. One whose networks are still to be trained will gain about `_UNTRAINED`.
 _CLEAR, _BY_CHANCE, _STANDARD_ERRORS, _UNTRAINED = 0.02, 1.5, 2.0, 0.15
+_NEGLIGIBLE = 0.05  # without this share of the values, a start that is still to be trained is as good
 
 
 @fork_safe()
@@ -99,7 +100,10 @@ class _Contest:
                     self._note(family, "left out: there is nothing to forecast")
         began = time.monotonic()
         found.budget.tick(f"Fitting {best.name}")
-        start = start.finish() if start and start.finish else best.start(self._configured(best), found)
+        if start and start.finish:
+            start = start.finish()
+        elif not start or best.complete or self._held_values > _NEGLIGIBLE * found.panel.num_values:
+            start = best.start(self._configured(best), found)
         self._note(best, note, time.monotonic() - began)
         return start
 
@@ -149,7 +153,8 @@ class _Contest:
         if family.mechanistic:
             return -max(_UNTRAINED, _BY_CHANCE / math.sqrt(self._held_values))
         untrained = family.complete and not holder.complete
-        return max(_UNTRAINED if untrained else _CLEAR, _BY_CHANCE / math.sqrt(self._held_values))
+        chance = 0.0 if family.favoured(self.found) else _BY_CHANCE / math.sqrt(self._held_values)
+        return max(_UNTRAINED if untrained else _CLEAR, chance)
 
     def _beats(self, family: Family, score: Score, holder: Family, held: Score) -> bool:
         gain, error = score.gain_over(held)
@@ -157,4 +162,6 @@ class _Contest:
             return gain > min(self._margin(family, holder), -_STANDARD_ERRORS * error)
         if family.complete and not holder.complete and score.near_gain_over(held) < 0:
             return False  # training is at its best one row ahead
-        return gain > max(self._margin(family, holder), _STANDARD_ERRORS * error)
+        return gain > max(
+            self._margin(family, holder), 0.0 if family.favoured(self.found) else _STANDARD_ERRORS * error
+        )

@@ -120,6 +120,10 @@ class Family:
         """Why it is not worth trying unasked, from a cheap look at the data; or None."""
         return None
 
+    def favoured(self, found: Findings) -> bool:
+        """Whether the data show what it alone can model. Better forecasts then need no further proof."""
+        return False
+
     def configure(self, found: Findings) -> Config:
         """The configuration before any fit."""
         options = found.options(**self.implied(found), family=self.name)

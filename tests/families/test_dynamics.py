@@ -12,8 +12,9 @@ import pyro_clpf
 from pyro_clpf import CLPF, Panel, datasets
 from pyro_clpf.families.dynamics import search
 from pyro_clpf.families.dynamics.learner import Learner
+from pyro_clpf.families.dynamics.motion import swings
 from tests.families.dynamics_helpers import unfitted
-from tests.helpers import LinearDrift, needs_kernels, ragged
+from tests.helpers import LinearDrift, needs_kernels, ragged, regular
 from tests.kernels.test_latent import awkward
 
 SYSTEM = datasets.PredatorPrey(span=40.0, rate=1.0)
@@ -146,3 +147,9 @@ def test_hopeless_data_are_left_to_the_trend():
     rising = Panel(np.arange(80.0), (np.arange(80.0) + np.random.default_rng(0).normal(size=80))[None, :, None])
     assert "do not return" in CLPF.from_data(rising).candidates.note["dynamics"]
     assert "it needs 50 rows" in CLPF.from_data(ragged()).candidates.note["dynamics"]
+
+
+def test_a_cycle_swings_and_a_walk_does_not():
+    noise, times = np.random.default_rng(0).normal(size=(40, 80)), np.arange(80.0)
+    assert all(swings(regular((np.sin(0.6 * times) + 0.4 * own)[None])) for own in noise)
+    assert sum(swings(regular(own[None])) for own in (*noise, *noise.cumsum(1))) <= 2

@@ -8,11 +8,9 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from torch import Tensor
 
 from ...blueprint.config import CUSTOM, Config
-from ...data.panel import Panel
 from ...latent.field import Field, StateNetwork
 from ...latent.sde import LatentProcess
 from ...observation.flows.flow import Flow
@@ -20,8 +18,8 @@ from ...observation.flows.readout import ReadoutFlow
 from ...start.channels import with_steady_noise
 from ...start.family import Family, Parts, Referee, Start
 from ...start.findings import Findings
+from .motion import memory, straightness, swings
 from .search import Search
-from .windows import memory
 
 _FEWEST_ROWS, _SHORTEST, _MANY_SERIES, _STRAIGHT, _VISITS = 50, 12, 10, 0.6, 15
 _STEPS = 60  # of `fit`, which begins near the best weights
@@ -61,11 +59,14 @@ class Dynamics(Family):
         if rows.sum() < _FEWEST_ROWS or np.median(rows) < _SHORTEST:
             return f"it needs {_FEWEST_ROWS} rows, and {_SHORTEST} in most series"
         # A drift is learned from states that are visited again, by the same series or by many others.
-        if (len(panel) < _MANY_SERIES or np.median(rows) < 2 * _SHORTEST) and _straightness(panel) > _STRAIGHT:
+        if (len(panel) < _MANY_SERIES or np.median(rows) < 2 * _SHORTEST) and straightness(panel) > _STRAIGHT:
             return "the values move one way and do not return"
         if len(panel.flat_times) < _VISITS * memory(panel):
             return "the records are too short for so slow a motion"
         return None
+
+    def favoured(self, found: Findings) -> bool:
+        return not found.plain.timing.periods and swings(found.panel)  # no trend can follow a cycle of unknown length
 
     def start(self, config: Config, found: Findings) -> Start:
         finish = Search(self, with_steady_noise(config, found.panel), found, None).best().finish
@@ -114,16 +115,6 @@ class Dynamics(Family):
             "starts": 1 + len(config.rivals),
             **{name: columns[name] for name in ("noise", "swing", "memory")},
         }
-
-
-def _straightness(panel: Panel) -> float:
-    """The share of a typical series' variance that a rise or a fall explains, in the mean over channels."""
-    series = np.repeat(np.arange(len(panel)), panel.lengths)
-    ranks = pd.DataFrame(panel.flat_values).groupby(series).rank()
-    places = ranks.notna().groupby(series).cumsum().where(ranks.notna())
-    x, y = (own - own.groupby(series).transform("mean") for own in (ranks, places))
-    both, first, second = (own.groupby(series).sum() for own in (x * y, x * x, y * y))
-    return float((both**2 / (first * second).where(first > 0)).median().mean())
 
 
 def _seen(config: Config) -> list[int]:

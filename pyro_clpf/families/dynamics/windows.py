@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
@@ -14,9 +13,9 @@ from ...blueprint.preparation import jittered, make_batch, with_context
 from ...data.batching import chunks
 from ...data.panel import Panel
 from ...observation.filters.latent import Slots
+from .motion import memory
 
 _MOST_CELLS, _CHUNK_STEPS = 3_000_000, 50_000
-_MEMORY_SERIES, _MEMORY_ROWS = 200, 5000
 
 
 class Window(NamedTuple):
@@ -72,22 +71,3 @@ class Windows:
         """An even spread of whole series."""
         series = np.arange(len(self.lengths))[:: 1 + (len(self.lengths) - 1) // most]
         return self.cut(series, 0 * series, int(np.quantile(self.lengths, 0.95, method="higher")))
-
-
-def memory(panel: Panel) -> float:
-    """After how many rows a series' values have lost half of what they share with the next ones."""
-    part = panel[:: 1 + len(panel) // _MEMORY_SERIES]
-    part = part.select_rows(np.broadcast_to(np.arange(part.lengths.max()) < _MEMORY_ROWS, part.times.shape))
-    ranks = pd.DataFrame(part.flat_values).rank(pct=True)
-    centred = part.pad(
-        (ranks - ranks.groupby(np.repeat(np.arange(len(part)), part.lengths)).transform("mean")).to_numpy(), np.nan
-    )
-    rows = centred.shape[1]
-    power, pairs = (
-        np.fft.irfft(np.square(np.abs(np.fft.rfft(own, 2 * rows, 1))).sum((0, 2)))[1:rows]
-        for own in (np.nan_to_num(centred), 1.0 - np.isnan(centred))
-    )
-    lags = np.flatnonzero(pairs > 0.5)
-    shared = power[lags] / pairs[lags]
-    lost = lags[shared < shared[:2].max(initial=0) / 2]
-    return float(lost[0] + 1 if len(lost) else rows)

@@ -15,7 +15,7 @@ from ...observation.bases.equation import AutoregressiveBase
 from ...observation.bases.process import BaseProcess
 from ...observation.flows.flow import Flow
 from ...start.channels import with_marginal_powers
-from ...start.family import Parts, Start, Unsuited, has_the_default_flow
+from ...start.family import Parts, Referee, Start, Unsuited, has_the_default_flow
 from ...start.findings import Findings
 from ...start.install import start_at
 from ...start.own_dynamics import OwnDynamics
@@ -23,6 +23,7 @@ from ...start.sample import sample_readings, wild_channels, with_encoder_scales
 from .scoring import fit_autoregression
 
 _BASE, _FEWEST_VALUES, _ROUGHEST = "autoregressive", 1000, 0.02
+_VALUES, _TRIAL_VALUES = 16_000, 3000
 
 
 class Equation(OwnDynamics):
@@ -54,7 +55,10 @@ class Equation(OwnDynamics):
             return f"a channel has gross outliers or under {_FEWEST_VALUES} values"
         return None if found.roughness.max() < _ROUGHEST else "the values are not precise and smooth"
 
-    def start(self, config: Config, found: Findings) -> Start:
+    def compete(self, config: Config, found: Findings, referee: Referee) -> Start:
+        return self.start(config, referee.train, _TRIAL_VALUES)._replace(finish=partial(self.start, config, found))
+
+    def start(self, config: Config, found: Findings, values: int = _VALUES) -> Start:
         if discrete := [own.name for own in config.channels if own.link.discrete]:
             raise Unsuited(
                 f"base='autoregressive' is fitted to exact values, and channel {discrete[0]!r} is discrete. "
@@ -62,7 +66,7 @@ class Equation(OwnDynamics):
             )
         config = with_marginal_powers(config, found.panel)
         gaps, readings = sample_readings(config, found.panel)
-        base = fit_autoregression(gaps, readings)
+        base = fit_autoregression(gaps, readings, values)
         skew = torch.zeros_like(base.mean)  # with this curvature, a warp that bends nothing
         config = with_encoder_scales(config, gaps, readings, skew, skew - 40.0, rescales=False)
         return Start(config, partial(start_at, config, base, complete=True))

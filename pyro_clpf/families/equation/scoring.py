@@ -14,7 +14,7 @@ from ...data.readings import Readings
 from ...observation.bases.equation import STATES, AutoregressiveBase
 from ...observation.filters import kalman
 
-_VALUES, _ITERATIONS, _TRIALS, _NUDGE, _PULL, _SETTLED = 16_000, 40, 6, 1e-5, 0.01, 0.05
+_ITERATIONS, _TRIALS, _NUDGE, _PULL, _SETTLED = 40, 6, 1e-5, 0.01, 0.05
 _SCALES = slice(STATES + 1, None)
 
 
@@ -47,10 +47,10 @@ def _scoring(base: AutoregressiveBase, point: Tensor, gaps: Tensor, readings: Re
 
 
 @torch.no_grad()
-def fit_autoregression(gaps: Tensor, readings: Readings) -> AutoregressiveBase:
-    """The base for `readings` `[B, N, D]`. Some of the series suffice to fit it."""
+def fit_autoregression(gaps: Tensor, readings: Readings, values: int) -> AutoregressiveBase:
+    """The base for `readings` `[B, N, D]`. It is fitted to series with about this many `values`."""
     base = AutoregressiveBase(readings.values.shape[-1]).double()
-    stride = max(1, min(int(readings.observed.sum()) // _VALUES, len(gaps) // 8))
+    stride = max(1, min(int(readings.observed.sum()) // values, len(gaps) // 8))
     data = gaps[::stride], Readings(*(part if part is None else part[::stride] for part in readings))  # type: ignore[arg-type]
     point = anchor = torch.cat(_parts(base))
     unit, damping = torch.eye(len(point), dtype=point.dtype), torch.ones_like(point[0])

@@ -1,0 +1,52 @@
+"""Cheap looks at how a panel's values move."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from ...data.panel import Panel
+
+_MOST_SERIES, _MOST_ROWS = 200, 5000
+_SWING, _CYCLES = 0.25, 3
+
+
+def _autocovariance(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
+    """Of the values' ranks within their series, for each lag in rows from 0; and how many pairs show it."""
+    part = panel[:: 1 + len(panel) // _MOST_SERIES]
+    part = part.select_rows(np.broadcast_to(np.arange(part.lengths.max()) < _MOST_ROWS, part.times.shape))
+    ranks = pd.DataFrame(part.flat_values).rank(pct=True)
+    means = ranks.groupby(np.repeat(np.arange(len(part)), part.lengths)).transform("mean")
+    centred = part.pad((ranks - means).to_numpy(), np.nan)
+    rows = centred.shape[1]
+    power, pairs = (
+        np.fft.irfft(np.square(np.abs(np.fft.rfft(own, 2 * rows, 1))).sum((0, 2)))[:rows]
+        for own in (np.nan_to_num(centred), 1.0 - np.isnan(centred))
+    )
+    return power / pairs.clip(min=0.5), pairs
+
+
+def memory(panel: Panel) -> float:
+    """After how many rows a series' values have lost half of what they share with the next ones."""
+    shared, pairs = _autocovariance(panel)
+    lags = 1 + np.flatnonzero(pairs[1:] > 0.5)
+    lost = lags[shared[lags] < shared[lags[:2]].max(initial=0) / 2]
+    return float(lost[0] if len(lost) else len(shared))
+
+
+def swings(panel: Panel) -> bool:
+    """Whether the autocorrelation is clearly negative and then clearly positive, early enough for a few cycles."""
+    shared, pairs = _autocovariance(panel)
+    clear, last = max(_SWING, 3 / np.sqrt(pairs[0])) * shared[0], len(shared) // _CYCLES
+    troughs = np.flatnonzero(shared[: last // 2 + 1] < -clear)
+    return bool(len(troughs) and shared[troughs[0] : last + 1].max() > clear)
+
+
+def straightness(panel: Panel) -> float:
+    """The share of a typical series' variance that a rise or a fall explains, in the mean over channels."""
+    series = np.repeat(np.arange(len(panel)), panel.lengths)
+    ranks = pd.DataFrame(panel.flat_values).groupby(series).rank()
+    places = ranks.notna().groupby(series).cumsum().where(ranks.notna())
+    x, y = (own - own.groupby(series).transform("mean") for own in (ranks, places))
+    both, first, second = (own.groupby(series).sum() for own in (x * y, x * x, y * y))
+    return float((both**2 / (first * second).where(first > 0)).median().mean())
