@@ -129,3 +129,13 @@ def test_a_users_drift_can_look_ahead():
         weights.logsumexp(0) - np.log(2000), exact, atol=4.5 * float(weights.std(0).max()) / 2000**0.5
     )
     assert (weights.std(0) < others.std(0) / 3).all()
+
+
+@torch.no_grad()
+def test_the_guide_follows_a_value_that_the_filter_doubts():
+    clpf, times = unfitted(PANEL, linear=True, kinds="real"), np.arange(3.0)
+    mean, covariance = dense_law(clpf, times)
+    values = mean + 2 * np.sqrt(np.diag(covariance)) * (np.arange(len(mean)) == 2)
+    panel, exact = Panel(times, values.reshape(1, 3, -1)), stats.multivariate_normal(mean, covariance).logpdf(values)
+    assert abs(filter_likelihood(clpf, panel) - exact) > 1
+    np.testing.assert_allclose(weighted_paths(clpf, panel, None, 5, 0).log_weight, exact, atol=1e-5)

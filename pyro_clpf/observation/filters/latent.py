@@ -30,7 +30,8 @@ from ..decoder import Decoder
 from ..flows.readout import ReadoutFlow
 from ..intervals import Interval, is_interval
 
-_REACH, _BEND, _FAR = math.sqrt(3), 1 / 18, 5.0
+_REACH, _BEND, _FAR, _GROSS = math.sqrt(3), 1 / 18, 5.0, 8.0
+_MOST_PASSES = 12
 
 
 class Slots(NamedTuple):
@@ -218,11 +219,14 @@ class LatentFilter(NamedTuple):
         return compiled.LogDensity.apply(problem, len(drift), *problem[:4], *drift, *readout)
 
     @torch.no_grad()
-    def linearised(self, slots: Slots, first: Gaussian, passes: int = 2) -> tuple[Chain, Messages]:
+    def linearised(
+        self, slots: Slots, first: Gaussian, passes: int = 2, trusting: bool = False
+    ) -> tuple[Chain, Messages]:
         """The linear chain that stands for the model along its smoothed path, and what the rows ahead say of each slot.
 
         The first pass linearises around the filter's beliefs, and each further one around the smoother's. The chain
-        stands still after a series' last value.
+        stands still after a series' last value. A `trusting` one also follows the values that the filter found too
+        far off, unless they are gross.
         """
         slots = slots._replace(length=slots.length * slots.informed())
         found, moving = self.run(slots, first), (slots.length[:, 1:] > 0)[..., None, None]
@@ -230,6 +234,11 @@ class LatentFilter(NamedTuple):
             Gaussian(*(own.double() for own in found.beliefs)),
             found.sites.double().unbind(-1),
         )
+        if trusting:
+            exact = (slots.codes == EXACT) & (slots.low.abs() < _GROSS)
+            whole = 1 / (self._shown(beliefs, slots.showing)[1] + slots.errors)
+            doubted = exact & (precision < 0.99 * whole)
+            precision, shift = whole.where(doubted, precision), (whole * slots.low).where(doubted, shift)
         start = 0 * first.root, first.mean, first.root @ first.root.mT
         for _ in range(passes):
             before = Gaussian(*(own[:, :-1] for own in beliefs))
@@ -244,11 +253,18 @@ class LatentFilter(NamedTuple):
                 times(matrix.mT, kept * (shift - precision * offset)),
             )
             messages, beliefs = smooth(chain, Messages(*own))
+        # There the filter was far from the smoothed path. Asking a device for those series would make it wait.
+        if trusting and passes < _MOST_PASSES and doubted.is_cpu and (far := doubted.any((1, 2))).any():
+            part = Slots(*(own[far] for own in slots)), Gaussian(*(own[far] for own in first))
+            again = self.linearised(*part, _MOST_PASSES, trusting)[1]
+            sound = torch.stack([own.flatten(1).isfinite().all(1) for own in again]).all(0)
+            for own, better in zip(messages, again, strict=True):
+                own[far.nonzero()[sound, 0]] = better[sound]
         return chain, messages
 
     def messages(self, batch: Batch) -> Messages:
-        """For the guide: `[..., B, L + 1, *]`."""
-        found = self.linearised(Slots.of(batch), self.first(batch.static))[1]
+        """For the guide: `[..., B, L + 1, *]`. A path that ignored a value would pay for it in the bound."""
+        found = self.linearised(Slots.of(batch), self.first(batch.static), trusting=True)[1]
         return Messages(*(own.unflatten(0, batch.static.shape[:-1]) for own in found))
 
 
