@@ -6,9 +6,18 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import pyro_clpf
-from pyro_clpf import CLPF
+from pyro_clpf import CLPF, Panel
 
 EDGES = np.arange(0, 30.1, 1.5)
+
+
+def records(count, seed):
+    """Each begins at any point of the cycle. If all began at one, a curve in time could mimic the motion."""
+    panel = pyro_clpf.datasets.PredatorPrey(span=80.0).sample(count, seed=seed)
+    times = panel.times.numpy() - np.random.default_rng(seed).uniform(10, 30, (count, 1))
+    kept = (times >= 0) & (times < 50) & (np.arange(times.shape[1]) < panel.lengths[:, None])
+    rows = [(own[k], values[k]) for own, values, k in zip(times, panel.values.numpy(), kept, strict=True)]
+    return Panel(*zip(*rows, strict=True), channels=panel.channels)
 
 
 def autocorrelation(times, values):
@@ -24,8 +33,7 @@ def autocorrelation(times, values):
 
 
 def main(series=40, max_seconds=None, output="output/check_the_dynamics.png"):
-    system = pyro_clpf.datasets.PredatorPrey()
-    train, test = system.sample(series, seed=0), system.sample(20, seed=1)
+    train, test = records(series, seed=0), records(20, seed=1)
     times, prey = test.times.numpy(), np.log(test.values[..., 0].numpy())
     observed, lags, shares = autocorrelation(times, prey), (EDGES[1:] + EDGES[:-1]) / 2, {}
 

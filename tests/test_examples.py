@@ -23,6 +23,13 @@ def run(tmp_path):
     return call
 
 
+@pytest.fixture
+def trend(monkeypatch):
+    """Skips the choice, where the example's data get a trend."""
+    choose = pyro_clpf.CLPF.from_data
+    monkeypatch.setattr(pyro_clpf.CLPF, "from_data", lambda *args, **options: choose(*args, **options, family="trend"))
+
+
 def test_demo(run):
     assert run("demo", max_steps=30) < 3.765  # the best Gaussian process
 
@@ -36,7 +43,7 @@ def test_check_the_dynamics(run):
     assert shares["trend"] < 0.4 < shares["dynamics"]
 
 
-def test_mixed_record(run):
+def test_mixed_record(run, trend):
     assert run("mixed_record", patients=15, max_steps=3) == {"seizures": "count", "pain": "ordinal", "CRP": "positive"}
 
 
@@ -45,7 +52,7 @@ def test_dosing_plans(run):
     assert 1.3 < rarely / often < 2.2  # the simulation's typical patient has 1.6
 
 
-def test_svi_forecast(run):
+def test_svi_forecast(run, trend):
     assert run("svi_forecast", series=40, passes=12) < -0.4
 
 
@@ -64,7 +71,7 @@ def test_joint_outcome(run):
     assert run("joint_outcome", steps=80) > 0.6
 
 
-def test_online_anomaly(run):
+def test_online_anomaly(run, trend):
     flagged = run("online_anomaly", series=50, max_steps=20)
     assert 25 in flagged and len(flagged) <= 3
 

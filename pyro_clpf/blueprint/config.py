@@ -52,18 +52,15 @@ class Options:
             equation of the fourth order, which can swing or grow. Default: without `trend`, the smoothest one that
             clearly fits better than the one before.
         trend: Whether the base is structural: a shared curve, and each series' level, slope, trend and seasons,
-            with uncertain parameters. Otherwise it reverts to a constant. Default: true, unless another option
-            sets the base's or the model's structure, or the panel is large, of real values and without growth.
+            with uncertain parameters. Otherwise it reverts to a constant. Default: chosen with the family.
         level: Whether the base has an offset for each series and channel: `True` for a constant one, or
             `"drifting"`. Default: with several channels, whichever best fits the starting Gaussian process.
         factors: How many OU processes the channels of the base share. With any, each channel also loads on
             the others' states. All are integrated out exactly.
         cycle: Whether all channels go through one cycle together, whose phase and pace differ between series and
-            are tracked. Default: for a large panel of whole rows in which four or more channels clearly do, unless
-            `periods` or another option sets the model's structure.
+            are tracked. Default: chosen with the family.
         anchored: Whether the first latent dimensions follow the channels, so that the drift learns how the
-            measured values move each other. Default: for a large panel of whole rows in which they clearly
-            do, unless another option sets the model's structure.
+            measured values move each other. Default: chosen with the family.
         stationary: Whether the base starts in its stationary law, rather than with a learned variance.
             Default: with fewer than 30 series.
         latent_clock: Whether the base runs on a clock whose rate depends on the latent state.

@@ -117,6 +117,51 @@ def _loose_at(batch: Batch, row: int) -> Tensor | None:
     return None if batch.flags.loose is None else batch.flags.loose[:, row].unsqueeze(1)
 
 
+class _Effort(NamedTuple):
+    """How much filtering a prediction needs.
+
+    Attributes:
+        random: As `_is_random`.
+        onward: Whether it is a pure forecast, which needs only where the filter ended.
+        pasts: How many paths to take from the filters.
+        count: The particles in each filter.
+        filters: Their number.
+    """
+
+    random: bool
+    onward: bool
+    pasts: int
+    count: int
+    filters: int
+
+    @classmethod
+    def of(
+        cls,
+        clpf: CLPF,
+        panel: Panel,
+        earliest: np.ndarray,
+        draws: int,
+        count: int | None,
+        filters: int | None,
+        latent: bool,
+    ) -> _Effort:
+        """For each series' `earliest` query. The user's `count` and `filters` stand."""
+        valued = np.where(np.isnan(panel.flat_values).all(1), -np.inf, panel.flat_times)
+        before = np.less_equal if panel.marked("censored") else np.less
+        looks_back = before(earliest, np.maximum.reduceat(valued, panel.first_rows)).any()
+        # Resampling leaves few distinct pasts in one filter, so looking back takes several independent ones.
+        filters = min(draws, filters or (_smoothing_filters(clpf, panel) if looks_back else 1))
+        random, members, pasts = _is_random(clpf, panel), clpf.decoder.base.members, draws
+        onward = (earliest >= panel.flat_times[panel.first_rows + panel.lengths - 1]).all() and not looks_back
+        onward = bool(onward and (clpf.encoder.causal or clpf.process.dim == 0) and (random or not latent))
+        if onward and members:  # each past is filtered again under its parameters, so a few draws share one
+            wanted = max(draws / _DRAWS_A_PAST, (count or 0) * filters) if random else 1
+            pasts = min(draws, members * math.ceil(wanted / members))
+        least = _FORECAST_PARTICLES if not members or _has_intervals(clpf, panel) else 0
+        count = count or max(_SMOOTHING_PARTICLES, least // filters, math.ceil(pasts / filters))
+        return cls(random, onward, pasts, count if random else 1, filters)  # unless random, all particles are alike
+
+
 def _predict(
     clpf: CLPF,
     panel: Panel,
@@ -140,49 +185,30 @@ def _predict(
     for own in clpf.config.inputs:
         own.warn_past_its_end(panel, queries.times.max(1) - 1.5 * clpf.config.timing.unit)
     warn_of_far_values(clpf.config, panel)
-    # Resampling leaves few distinct pasts in one filter, so looking back takes several independent ones.
-    seen = np.maximum.reduceat(
-        np.where(np.isnan(panel.flat_values).all(1), -np.inf, panel.flat_times), panel.first_rows
-    )
-    looks_back = bool((np.less_equal if panel.marked("censored") else np.less)(queries.times.min(1), seen).any())
-    filters = min(draws, filters or (_smoothing_filters(clpf, panel) if looks_back else 1))
+    effort = _Effort.of(clpf, panel, queries.times.min(1), draws, count, filters, latent)
     values = clpf.like.new_empty(draws, *queries.times.shape, len(names), dtype=torch.float64)
-    ess, extra = values.new_zeros(queries.times.shape), beyond + queries.times.shape[1]
-    # A pure forecast needs only where the filter ended. Each draw of the parameters filters again.
-    random, pasts_wanted = _is_random(clpf, panel), draws
-    onward, varied = (queries.times.min(1) >= last).all() and not looks_back, bool(clpf.decoder.base.members)
-    onward = onward and (clpf.encoder.causal or clpf.process.dim == 0) and (random or not latent)
-    if onward and varied:  # a few draws, which have the same parameters, share a past
-        rounds = (
-            math.ceil(max(draws / _DRAWS_A_PAST, (count or 0) * filters) / clpf.decoder.base.members) if random else 1
-        )
-        pasts_wanted = min(draws, rounds * clpf.decoder.base.members)
-    least = _FORECAST_PARTICLES if not varied or _has_intervals(clpf, panel) else 0
-    count = count or max(_SMOOTHING_PARTICLES, least // filters, math.ceil(pasts_wanted / filters))
-    count = count if random else 1  # else all particles are alike
-    extra = extra * math.ceil(draws / pasts_wanted)
-    load = (forecast_load if onward and not varied else posterior_load)(clpf, pasts_wanted, count * filters, extra)
+    ess, varied = values.new_zeros(queries.times.shape), bool(clpf.decoder.base.members)
+    extra = (beyond + queries.times.shape[1]) * math.ceil(draws / effort.pasts)
+    load = forecast_load if effort.onward and not varied else posterior_load
     # The members take turns, so that any subset of the draws is a fair sample.
     members, starts = [clpf] if latent else clpf.pool()[:draws], series_starts(clpf.config, panel)
     shares = [len(range(k, draws, len(members))) for k in range(len(members))]
     bases = [joint_base(member, queries.times, starts, share) for member, share in zip(members, shares, strict=True)]
-    for chunk in in_chunks(clpf, panel, steps, context, load):
+    for chunk in in_chunks(clpf, panel, steps, context, load(clpf, effort.pasts, effort.count * effort.filters, extra)):
         index, batch = chunk.positions, clpf.prepare(chunk.panel, chunk.context)
         asked = queries.times[index]
         for k, (member, share) in enumerate(zip(members, shares, strict=True)):
-            pasts = _posterior_paths(
-                member, chunk, min(share, pasts_wanted), count, filters, last=onward and not varied
-            )
+            sizes = min(share, effort.pasts), effort.count, effort.filters
+            pasts = _posterior_paths(member, chunk, *sizes, last=effort.onward and not varied)
             track = Track.on_grid(pasts.nodes, batch)
             node = [np.searchsorted(e, t - s) for e, t, s in zip(track.elapsed, asked, batch.grid.starts, strict=True)]
             node_index = torch.as_tensor(np.minimum(node, batch.grid.index[:, -1:]), device=ess.device)
-            ess[index] += take(pasts.ess.unsqueeze(-1), node_index)[..., 0] if random else share
+            ess[index] += take(pasts.ess.unsqueeze(-1), node_index)[..., 0] if effort.random else share
             given = Given(bases[k], batch, pasts.imputed)
-            if onward:
+            if effort.onward:
                 owners = torch.arange(share, device=ess.device) % len(pasts.nodes)
-                given = Given(
-                    given.base, first=last_state(member, pasts.nodes, given, owners) if varied else pasts.last
-                )
+                first = last_state(member, pasts.nodes, given, owners) if varied else pasts.last
+                given = Given(given.base, first=first)
                 track = Track.at(track.nodes[owners, :, -1], track.elapsed[:, -1], track.timeline, track.static)
             drawn = fill(member, track, asked, None if latent else given)
             drawn = drawn.double() if latent else clpf.units(panel).restore(drawn, _loose_at(batch, -1))

@@ -62,7 +62,7 @@ def improves(start: np.ndarray, now: np.ndarray, side: int) -> bool:
 def forecast_losses(clpf: CLPF, forecasts: Forecasts) -> list[float]:
     """Each channel's CRPS, which is infinite if the draws are."""
     try:
-        return forecasts.score(clpf).totals.sum(0).tolist()
+        return forecasts.score(clpf, closely=True).totals.sum(0).tolist()
     except FloatingPointError:
         return [math.inf] * len(clpf.channels)
 

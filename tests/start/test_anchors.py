@@ -6,6 +6,8 @@ import torch
 
 import pyro_clpf
 from pyro_clpf import CLPF, Panel
+from pyro_clpf.families import FAMILIES
+from pyro_clpf.start.findings import Findings
 from tests.helpers import ragged, small
 
 TURN, SPREAD = 0.2, 0.05
@@ -39,9 +41,9 @@ def test_long_forecasts_of_unstable_dynamics_stay_near_the_data():
     assert draws.values.abs().max() < 1.5 * panel.values.abs().max()
 
 
-def test_it_is_the_default_only_where_it_suits():
-    def chosen(panel, **options):
-        return CLPF.from_data(panel, **options).family == "anchors"
+def test_it_is_tried_only_where_it_suits():
+    def chosen(panel, **options):  # to be tried; `test_the_warm_start_finds_the_dynamics` shows that it then wins
+        return FAMILIES["anchors"].objection(Findings(panel, options)) is None
 
     panel = circling(800, length=20)
     sparse = np.where(np.random.default_rng(0).random(panel.values.shape) < 0.06, np.nan, panel.values)

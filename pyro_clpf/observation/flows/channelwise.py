@@ -138,7 +138,7 @@ class WarpsAlone(Flow):
 
     def __init__(self, flow: ChannelwiseFlow) -> None:
         super().__init__()
-        self.flow = flow
+        self.flow, self.precise = flow, flow.precise
 
     def to_base(self, values: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
         values, log_slope = self.flow._first(values.double(), features)
