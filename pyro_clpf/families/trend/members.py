@@ -19,7 +19,7 @@ ONE_SCALE = -6.0
 """The variety of series that all have the same scale."""
 # The centres and spreads by which the plainer models' priors differ: a mixed model; or no drift, and a lasting one.
 _BESIDE_A_CURVE = ({"follow": (ABSENT, 0.01), "trend": (ABSENT, 0.01), "variety": (ONE_SCALE, 0.01)},)
-_WITHOUT_A_CURVE = ({"slope": (ABSENT, 0.01)}, {"ou": (ABSENT, 0.01), "damping": (-2.0, 0.5)})
+_WITHOUT_A_CURVE = ({"slope": (ABSENT, 0.01)}, {"damping": (-2.0, 0.5)})
 _EVALUATIONS, _SAMPLING_WORK = 40, 4e5
 _TEMPERATURE, _LEAST_ODDS = 5.0, 0.3
 _LASTING, _UNDAMPED, _ROUGHEST = 0.8, -2.0, 1.1
