@@ -31,14 +31,15 @@ def gbm() -> dict:
 
     between = test.select_rows(third & (test.times < past.times[:, -1:]))
     row = {"between": given_past(between), "after": given_past(test.select_rows(~early))}
-    return {**row, "next": covered(pyro_clpf.predict_next(clpf, test, seed=0), test)}
+    return {**row, "family": clpf.family, "next": covered(pyro_clpf.predict_next(clpf, test, seed=0), test)}
 
 
 def pbc() -> dict:
     data, validation, test = readers.pbc()
     clpf = CLPF.from_data(data, seed=0)
-    row = train(clpf, data, validation, None)
-    row["nll"] = ratio(-log_likelihood(clpf, test), np.isfinite(test.values.numpy()).sum((1, 2)))
+    start, counts = log_likelihood(clpf, test), np.isfinite(test.values.numpy()).sum((1, 2))
+    row, trained = train(clpf, data, validation, None), log_likelihood(clpf, test)
+    row |= {"nll": ratio(-trained, counts), "gain": ratio(trained - start, counts)}
     return {**row, "next": covered(pyro_clpf.predict_next(clpf, test, seed=0), test)}
 
 

@@ -1,4 +1,4 @@
-"""What the benchmarks share: resumable results, and scores with their standard errors."""
+"""What the benchmarks share: resumable results, scores with their standard errors, and their display."""
 
 from __future__ import annotations
 
@@ -47,7 +47,12 @@ def cached(name: str, compute: Callable[[], Any]) -> Any:
 
 
 def default_model(panel: Panel, seed: int = 0, **options: Any) -> pyro_clpf.CLPF:
-    """`from_data` and `fit` as a user would call them, without a validation set."""
+    """`from_data` and `fit` as a user would call them, without a validation set.
+
+    The family `"base"` is the trend before any training, in which the latent state has no effect.
+    """
+    if options.get("family") == "base":
+        return pyro_clpf.CLPF.from_data(panel, seed=seed, progress=False, **{**options, "family": "trend"})
     clpf = pyro_clpf.CLPF.from_data(panel, seed=seed, progress=False, **options)
     pyro_clpf.fit(clpf, panel, seed=seed, progress=False)
     return clpf
@@ -118,3 +123,17 @@ def log_likelihood(model: Any, panel: Panel, **options: Any) -> torch.Tensor:
     if isinstance(model, pyro_clpf.CLPF):
         return pyro_clpf.log_likelihood(model, panel, seed=0, **options)
     return model.log_likelihood(panel)
+
+
+def figure(value: list[float] | None, digits: int = 3) -> str:
+    return "" if value is None else f"{value[0]:.{digits}f} ± {value[1]:.{digits}f}"
+
+
+def table(header: str, rows: list[list]) -> str:
+    names = header.split("|")
+    return "".join("| " + " | ".join(map(str, row)) + " |\n" for row in [names, ["---"] * len(names), *rows])
+
+
+def effort(row: dict) -> str:
+    family = f"{row['family']}: " if "family" in row else ""
+    return f"{family}{row['seconds']} s, {row['steps']:,} steps" if "steps" in row else ""

@@ -1,4 +1,4 @@
-"""The real data sets, read from the publishers' own files under the protocols in docs/benchmarks.md."""
+"""The real data sets, read from the publishers' own files under the protocols in docs/benchmarks/."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _NOT_CHANNELS = ["RecordID", "Age", "Gender", "Height", "ICUType", "MechVent"]
 def find(folder: Path, pattern: str) -> list[Path]:
     files = sorted(folder.rglob(pattern))
     if not files:
-        raise SystemExit(f"No file like {pattern} under {folder}. docs/benchmarks.md says where to get them.")
+        raise SystemExit(f"No file like {pattern} under {folder}. docs/benchmarks/ says where to get them.")
     return files
 
 

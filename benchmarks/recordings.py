@@ -1,6 +1,6 @@
 """Default forecasts of public data with nonlinear dynamics.
 
-python -m benchmarks.recordings FOLDER [NAME ...] [--seeds 0 1 2] [--family trend]
+python -m benchmarks.recordings FOLDER [NAME ...] [--seeds 0 1 2] [--family base]
 """
 
 from __future__ import annotations
@@ -110,7 +110,7 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path)
     parser.add_argument("names", nargs="*")
     parser.add_argument("--seeds", nargs="+", type=int, default=[0])
-    parser.add_argument("--family", help="in place of the default choice")
+    parser.add_argument("--family", help="in place of the default choice; 'base' for no latent state")
     asked = parser.parse_args()
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")

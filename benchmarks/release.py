@@ -29,7 +29,9 @@ ROOT = Path(__file__).parents[1]
 
 
 def step() -> dict:
-    return {"step": medians(speed.stepper(), repeats=40)[0]}
+    """Over the baseline, since the machine's speed changes between the two versions' runs."""
+    ours, baseline = medians(speed.stepper(), speed.BareSDE().solve, repeats=30)
+    return {"step": ours / baseline}
 
 
 def fitting() -> dict:

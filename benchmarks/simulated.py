@@ -1,6 +1,6 @@
 """The default model on the paper's four simulated processes.
 
-python -m benchmarks.simulated [gbm lsde car lorenz lorenz-default lorenz-dynamics]
+python -m benchmarks.simulated [gbm lsde car lorenz lorenz-default]
 """
 
 from __future__ import annotations
@@ -49,7 +49,7 @@ PROCESSES = {
 }
 # The dense series are ten times as long, and the checks beside each figure triple its cost.
 DENSE_SERIES, CHECKED_SERIES, CHECKED_DENSE_SERIES = 200, 200, 20
-UNSET, UNSET_SERIES = {"lorenz-default": None, "lorenz-dynamics": "dynamics"}, 500
+UNSET, UNSET_SERIES = "lorenz-default", 500
 
 
 @functools.cache
@@ -90,10 +90,10 @@ def measure(name: str) -> dict:
     return {**row, "low": low, "high": high}
 
 
-def without_options(family: str | None) -> dict:
+def without_options() -> dict:
     """Lorenz at the low rate, with the budget of the row that has options. It includes `from_data`."""
     (data, validation, test, _), began = splits("lorenz"), time.monotonic()
-    clpf = CLPF.from_data(data, seed=0, family=family, progress=False)
+    clpf = CLPF.from_data(data, seed=0, progress=False)
     row = train(clpf, data, validation[:200], max(PROCESSES["lorenz"].seconds - (time.monotonic() - began), 1))
     row["seconds"], test = round(time.monotonic() - began), test[:UNSET_SERIES]
     return {**row, "low": {"nll": nll(log_likelihood(clpf, test), test)}}
@@ -101,8 +101,8 @@ def without_options(family: str | None) -> dict:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("processes", nargs="*", default=[*PROCESSES, *UNSET])
+    parser.add_argument("processes", nargs="*", default=[*PROCESSES, UNSET])
     torch.set_num_threads(1)
     for name in parser.parse_args().processes:
-        row = functools.partial(without_options, UNSET[name]) if name in UNSET else functools.partial(measure, name)
+        row = without_options if name == UNSET else functools.partial(measure, name)
         record("simulated", name, row)

@@ -187,7 +187,7 @@ if __name__ == "__main__":
     parser.add_argument("names", nargs="*")
     parser.add_argument("--series", type=int, default=40, help="how many series train")
     parser.add_argument("--others", action="store_true", help="four further systems")
-    parser.add_argument("--family", help="in place of the default choice")
+    parser.add_argument("--family", help="in place of the default choice; 'base' for no latent state")
     asked = parser.parse_args()
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")

@@ -1,4 +1,4 @@
-"""Writes the recorded results into the tables of docs/benchmarks.md.
+"""Writes the recorded results into the tables of the pages in docs/benchmarks/.
 
 python -m benchmarks.tables
 """
@@ -10,11 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
-from .common import read_results
-from .panels import PANELS
-from .series import SERIES
+from . import speed_table, suite_tables
+from .common import effort, figure, read_results, table
 
-PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
+PAGES = sorted((Path(__file__).parents[1] / "docs" / "benchmarks").glob("*.md"))
 PROCESSES = {"gbm": "GBM", "lsde": "Linear SDE", "car": "CAR(4)", "lorenz": "Lorenz"}
 # CLPF-ANODE in the paper's Table 1, at the low and the high rate.
 PAPER = {"gbm": (0.444, -0.698), "lsde": (-0.831, -1.939), "car": (1.322, -0.077), "lorenz": (-2.620, -3.963)}
@@ -47,47 +46,6 @@ MODELS = {
     "ptb125": _EVERYWHERE,
     "physionet": [*_EVERYWHERE, "factors", "pooled"],
 }
-SPEED = [
-    ("step", "time", "The paper's step through `SVI`, over the torchsde baseline"),
-    ("step", "reverting", "The same with `trend=False`"),
-    ("step", "jax", "The baseline's own work as a checkpointed JAX scan, over the baseline"),
-    ("step", "long", "A default step on one series of 2,000 points, over the baseline"),
-    ("step", "threads", "The paper's step on two threads, over one"),
-    ("channels", "discrete", "A step with discrete channels, over one with real ones"),
-    ("channels", "inputs", "A step with three inputs, over one without"),
-    ("growth", "longer_time", "A step on 10 times the observations: time"),
-    ("growth", "longer_memory", "The same: memory"),
-    ("growth", "wider_time", "A step on 10 times the series: time"),
-    ("growth", "wider_memory", "The same: memory"),
-    ("scoring", "log_likelihood_time", "`log_likelihood` on 10 times the series: time"),
-    ("scoring", "log_likelihood_memory", "The same: memory"),
-    ("scoring", "predict_time", "`predict` on 10 times the series: time"),
-    ("scoring", "predict_memory", "The same: memory"),
-    ("uneven", "long_series", "A pass of `fit` over 5,000 series, one of them 50 times longer"),
-    ("uneven", "long_gap", "The same, with one gap 100,000 times the median"),
-    ("filter", "time", "`Filter.update` number 10,000 over number 100"),
-    ("reading", "time", "`read_csv` on a million rows over `pandas.read_csv`"),
-    ("parallel", "speed_up", "Speed-up from two processes, at 512 series a batch"),
-]
-CALLS = {
-    "log_likelihood": "`log_likelihood` on the PBC test split",
-    "forecast": "`predict` there, 10 times ahead",
-    "interpolation": "`predict` there, 20 times among the observations",
-    "fit": "`from_data` and `fit`, the mean over the small panels",
-}
-
-
-def figure(value: list[float] | None, digits: int = 3) -> str:
-    return "" if value is None else f"{value[0]:.{digits}f} ± {value[1]:.{digits}f}"
-
-
-def table(header: str, rows: list[list]) -> str:
-    names = header.split("|")
-    return "".join("| " + " | ".join(map(str, row)) + " |\n" for row in [names, ["---"] * len(names), *rows])
-
-
-def effort(row: dict) -> str:
-    return f"{row['seconds']} s, {row['steps']:,} steps" if "steps" in row else ""
 
 
 def simulated() -> str:
@@ -97,22 +55,21 @@ def simulated() -> str:
             own, paper = results[key][rate], PAPER[key][r]
             changes = [figure(own.get(column), 4) for column in ("excess", "smc", "halved")]
             rows.append([name, rate, figure(own["nll"]), paper, *changes, "" if r else effort(results[key])])
+    own = results["lorenz-default"]
+    rows.append(["Lorenz, no options", "low", figure(own["low"]["nll"]), PAPER["lorenz"][0], "", "", "", effort(own)])
     return table("Process|Rate|NLL|Paper|Above the exact NLL|Change with SMC|Change with half the step|Training", rows)
 
 
-def comparison(name: str = "comparison") -> str:
-    results, rows = read_results(name), []
+def comparison() -> str:
+    results, longer, rows = read_results("comparison"), read_results("longer"), []
     for index, (key, process) in enumerate(PROCESSES.items()):
         for model, published in COMPARED.items():
             if own := results.get(f"{key}/{model}"):
-                late, fixed = f"{own['late']:.3f}" if "late" in own else "", figure(own.get("fixed"), 4)
-                nlls = figure(own["low"]), published[index], figure(own["high"])
-                rows.append([process, model, *nlls, late, fixed, effort(own)])
-    return table("Process|Model|NLL|Paper|At the high rate|Late gain|Change with fixed steps|Training", rows)
-
-
-def longer() -> str:
-    return comparison("longer")
+                more = longer.get(f"{key}/{model}", {})
+                late, later = (f"{run['late']:.3f}" if "late" in run else "" for run in (own, more))
+                first = figure(own["low"]), figure(own["high"]), late, effort(own)
+                rows.append([process, model, published[index], *first, figure(more.get("low")), later])
+    return table("Process|Model|Paper|NLL|At the high rate|Late gain|Training|Longer: NLL|Longer: late gain", rows)
 
 
 def real_rows(name: str) -> list[tuple[str, dict]]:
@@ -144,55 +101,19 @@ def icu() -> str:
 def calibration() -> str:
     names = {
         "nll": "test NLL per value",
+        "gain": "its fall from the base alone",
         "between": "90% coverage of `predict`, between observations",
         "after": "90% coverage of `predict`, after them",
         "next": "90% coverage of `predict_next`",
     }
     results = read_results("calibration").items()
     rows = [
-        [key.upper(), name, figure(own[column])]
+        [key.upper(), own.get("family", ""), name, figure(own[column])]
         for key, own in results
         for column, name in names.items()
         if column in own
     ]
-    return table("Data|Measure|Result", rows)
-
-
-def _suite(title: str, rows: dict[str, dict]) -> list:
-    """Keys begin with the data set's name. A set's ratio is the geometric mean of its rows'."""
-    names = {key.split("/")[0] for key in rows}
-    each = [[own for key, own in rows.items() if key.split("/")[0] == name] for name in names]
-    logs = np.array([np.log([own["ratio"] for own in group]).mean() for group in each])
-    coverages = np.array([np.mean([own["coverage"] for own in group]) for group in each])
-    column = {name: np.array([own[name] for own in rows.values()]) for name in next(iter(rows.values()))}
-    return [
-        title,
-        f"{np.exp(logs.mean()):.2f} ({np.exp(logs.max()):.2f})",
-        f"{coverages.mean():.2f} ({coverages.min():.2f})",
-        f"{column['its_coverage'].mean():.2f}",
-        f"{column['largest'].max():.0f}",
-        f"{column['networks'].sum()} of {len(rows)}",
-        f"{column['seconds'].mean():.1f}",
-    ]
-
-
-def small() -> str:
-    panels, series, suites = read_results("panels"), read_results("series"), {}
-    for task, title in (("new", "New series"), ("future", "The future")):
-        for fold in range(3):
-            suites[f"{title}, fold {fold}"] = panels, [f"{name}/{task}/{fold}" for name in PANELS]
-        suites[f"{title}, further panels"] = (
-            panels,
-            [k for k in panels if f"/{task}/" in k and k.split("/")[0] not in PANELS],
-        )
-    for title, main in (("Single series", True), ("Further single series", False)):
-        suites[title] = series, [key for key in series if (key.split("/")[0] in SERIES) == main]
-    rows = [
-        _suite(title, {k: own[k] for k in keys})
-        for title, (own, keys) in suites.items()
-        if keys and set(keys) <= set(own)
-    ]
-    return table("Task|Ratio (worst)|Coverage (lowest)|The yardstick's|Largest draw|Networks kept|CPU seconds", rows)
+    return table("Data|Family|Measure|Result", rows)
 
 
 def censored() -> str:
@@ -228,6 +149,9 @@ def inputs() -> str:
     rows = [["Linear system", "ours", "NLL above the exact one", figure(results["linear"]["excess"]), ""]]
     for key, (title, score) in tasks.items():
         rows += [[title, case, score, f"{own[0]:.3f}", f"{own[1]:.2f}"] for case, own in results[key].items()]
+    if own := results.get("theophylline"):
+        cases = ((f"ours: {own['family']}", own["ours"]), ("nlme", own["nlme"]))
+        rows += [["Theophylline", case, "half-life in hours", f"{hours:.2f}", ""] for case, hours in cases]
     return table("Data|Case|Score|Result|90% coverage", rows)
 
 
@@ -249,29 +173,16 @@ def mocap() -> str:
     return table("Setup|Model|MSE of draws|MSE of their mean|CRPS|90% coverage|Largest draw|Training", rows)
 
 
-def speed() -> str:
-    results = read_results("speed")
-    return table(
-        "Ratio|Measured",
-        [[name, f"{results[key][column]:.2f}"] for key, column, name in SPEED if column in results.get(key, ())],
-    )
-
-
-def calls() -> str:
-    results = read_results("speed")
-    seconds = results.get("release/scoring", {}) | results.get("release/fitting", {})
-    rows = [[CALLS[key], f"{now:.2f}", f"{then:.2f}", f"{now / then:.2f}"] for key, (now, then) in seconds.items()]
-    return table("Call|Seconds|In version 0.1|Ratio", rows)
-
-
 def filled(text: str) -> str:
     """The page with each table between its markers made anew."""
-    large = simulated, comparison, longer, real, icu, splits, mocap
-    for make in (small, censored, discrete, inputs, calibration, *large, speed, calls):
+    own = censored, discrete, inputs, calibration, simulated, comparison, real, icu, splits, mocap
+    for make in (*own, *suite_tables.TABLES, speed_table.speed):
         marker = f"<!-- {make.__name__} -->"
-        text = re.sub(f"{marker}.*?<!-- end -->", f"{marker}\n\n{make()}\n<!-- end -->", text, flags=re.DOTALL)
+        if marker in text:
+            text = re.sub(f"{marker}.*?<!-- end -->", f"{marker}\n\n{make()}\n<!-- end -->", text, flags=re.DOTALL)
     return text
 
 
 if __name__ == "__main__":
-    PAGE.write_text(filled(PAGE.read_text("utf-8")), "utf-8")
+    for page in PAGES:
+        page.write_text(filled(page.read_text("utf-8")), "utf-8")

@@ -1,4 +1,4 @@
-"""The code on each page runs from top to bottom. Training is cut to a few steps."""
+"""The code on each page runs from top to bottom. Fits are cut to a few steps or seconds."""
 
 import pkgutil
 import re
@@ -21,6 +21,12 @@ def test_code_samples(page, tmp_path, monkeypatch):
     fit, names = pyro_clpf.fit, {}
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(pyro_clpf, "fit", lambda *args, **options: fit(*args, **{**options, "max_steps": 3}))
+    choose = pyro_clpf.CLPF.from_data
+
+    def briefly(panel, **options):  # the text about doses depends on the family that is chosen
+        return choose(panel, **{**options, "max_seconds": None if panel.marked("doses") else 1})
+
+    monkeypatch.setattr(pyro_clpf.CLPF, "from_data", briefly)
     for block in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
         exec(compile(block, page.name, "exec"), names)
     assert any(isinstance(value, pyro_clpf.Panel) for value in names.values())
@@ -45,6 +51,7 @@ def test_the_files_that_the_docs_name_exist():
         assert names and not [n for n in names if not ((ROOT / "pyro_clpf" / n).exists() or (ROOT / n).exists())]
 
 
-def test_the_tables_show_the_recorded_results():
-    text = tables.PAGE.read_text("utf-8")
+@pytest.mark.parametrize("page", tables.PAGES, ids=lambda page: page.name)
+def test_the_tables_show_the_recorded_results(page):
+    text = page.read_text("utf-8")
     assert tables.filled(text) == text

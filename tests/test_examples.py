@@ -25,7 +25,7 @@ def run(tmp_path):
 
 @pytest.fixture
 def trend(monkeypatch):
-    """Skips the choice, where the example's data get a trend."""
+    """Skips the choice of a family, where the test asserts nothing about it."""
     choose = pyro_clpf.CLPF.from_data
     monkeypatch.setattr(pyro_clpf.CLPF, "from_data", lambda *args, **options: choose(*args, **options, family="trend"))
 
