@@ -7,14 +7,21 @@ nav:
   - data.md
   - kinds.md
   - inputs.md
-  - defaults.md
+  - families.md
   - fitting.md
   - settings.md
   - prediction.md
   - composing.md
   - checking.md
   - model.md
-  - benchmarks.md
+  - Benchmarks:
+      - benchmarks/index.md
+      - benchmarks/dynamics.md
+      - benchmarks/dosing.md
+      - benchmarks/small-data.md
+      - benchmarks/large-data.md
+      - benchmarks/paper.md
+      - benchmarks/speed.md
   - api.md
   - architecture.md
   - changelog.md
