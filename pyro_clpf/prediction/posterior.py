@@ -124,14 +124,14 @@ class _Effort(NamedTuple):
         random: As `_is_random`.
         onward: Whether it is a pure forecast, which needs only where the filter ended.
         pasts: How many paths to take from the filters.
-        count: The particles in each filter.
+        particles: In each filter.
         filters: Their number.
     """
 
     random: bool
     onward: bool
     pasts: int
-    count: int
+    particles: int
     filters: int
 
     @classmethod
@@ -194,11 +194,13 @@ def _predict(
     members, starts = [clpf] if latent else clpf.pool()[:draws], series_starts(clpf.config, panel)
     shares = [len(range(k, draws, len(members))) for k in range(len(members))]
     bases = [joint_base(member, queries.times, starts, share) for member, share in zip(members, shares, strict=True)]
-    for chunk in in_chunks(clpf, panel, steps, context, load(clpf, effort.pasts, effort.count * effort.filters, extra)):
+    for chunk in in_chunks(
+        clpf, panel, steps, context, load(clpf, effort.pasts, effort.particles * effort.filters, extra)
+    ):
         index, batch = chunk.positions, clpf.prepare(chunk.panel, chunk.context)
         asked = queries.times[index]
         for k, (member, share) in enumerate(zip(members, shares, strict=True)):
-            sizes = min(share, effort.pasts), effort.count, effort.filters
+            sizes = min(share, effort.pasts), effort.particles, effort.filters
             pasts = _posterior_paths(member, chunk, *sizes, last=effort.onward and not varied)
             track = Track.on_grid(pasts.nodes, batch)
             node = [np.searchsorted(e, t - s) for e, t, s in zip(track.elapsed, asked, batch.grid.starts, strict=True)]

@@ -258,8 +258,8 @@ class LatentFilter(NamedTuple):
             part = Slots(*(own[far] for own in slots)), Gaussian(*(own[far] for own in first))
             again = self.linearised(*part, _MOST_PASSES, trusting)[1]
             sound = torch.stack([own.flatten(1).isfinite().all(1) for own in again]).all(0)
-            for own, better in zip(messages, again, strict=True):
-                own[far.nonzero()[sound, 0]] = better[sound]
+            for known, better in zip(messages, again, strict=True):
+                known[far.nonzero()[sound, 0]] = better[sound]
         return chain, messages
 
     def messages(self, batch: Batch) -> Messages:
