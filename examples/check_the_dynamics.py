@@ -32,14 +32,14 @@ def autocorrelation(times, values):
     return total / count
 
 
-def main(series=40, max_seconds=None, output="output/check_the_dynamics.png"):
+def main(series=40, output="output/check_the_dynamics.png"):
     train, test = records(series, seed=0), records(20, seed=1)
     times, prey = test.times.numpy(), np.log(test.values[..., 0].numpy())
     observed, lags, shares = autocorrelation(times, prey), (EDGES[1:] + EDGES[:-1]) / 2, {}
 
     figure, axes = plt.subplots(1, 2, figsize=(10, 3.6), sharey=True, layout="constrained")
     for ax, family in zip(axes, ("trend", "dynamics"), strict=True):
-        clpf = CLPF.from_data(train, family=family, max_seconds=max_seconds, seed=0)
+        clpf = CLPF.from_data(train, family=family, seed=0)
         # New series from the model, at the test series' times and with their gaps. They have seen no test value.
         replicas = np.log(pyro_clpf.sample(clpf, test, num_samples=200, seed=0).values[..., 0].numpy())
         low, high = np.quantile(autocorrelation(times, replicas + 0 * prey), [0.025, 0.975], axis=0)

@@ -9,10 +9,10 @@ import pyro_clpf
 from pyro_clpf import CLPF
 
 
-def main(series=40, max_seconds=None, output="output/learn_a_cycle.png"):
+def main(series=40, output="output/learn_a_cycle.png"):
     system = pyro_clpf.datasets.PredatorPrey()  # 15% noise, and three values in ten are missing
     train, new = system.sample(series, seed=0), system.sample(1, seed=1)
-    clpf = CLPF.from_data(train, max_seconds=max_seconds, seed=0)
+    clpf = CLPF.from_data(train, seed=0)
     print(clpf.candidates.to_string())
 
     past, future = new.select_rows(new.times < 20), new.select_rows(new.times >= 20)

@@ -35,11 +35,11 @@ def test_demo(run):
 
 
 def test_learn_a_cycle(run):
-    assert run("learn_a_cycle", series=12, max_seconds=6) == "dynamics"
+    assert run("learn_a_cycle", series=24) == "dynamics"
 
 
 def test_check_the_dynamics(run):
-    shares = run("check_the_dynamics", series=12, max_seconds=8)
+    shares = run("check_the_dynamics")
     assert shares["trend"] < 0.4 < shares["dynamics"]
 
 
