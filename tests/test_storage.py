@@ -54,6 +54,7 @@ def test_files_of_every_format_still_open(version, tmp_path):
     assert history.loss[:3] == expected["loss"] and history.steps == 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("run", sorted((FIXTURES / "runs").glob("*.safetensors")), ids=lambda run: run.stem)
 def test_a_releases_program_resumes_its_checkpoint(run, tmp_path):
     description, tensors = storage.read_file(run, "checkpoint")
