@@ -46,6 +46,17 @@ template <class T> struct OnCacheLines {
 };
 template <class T> using Aligned = std::vector<T, OnCacheLines<T>>;
 
+// The filters take four series at a time, each in a lane of a vector of float64.
+using V = Vector<double>;
+constexpr Index LANES = width<double>;
+
+struct Vectors {
+    Aligned<double> cells;
+    explicit Vectors(Index count) : cells(count * LANES) {}
+    V* data() { return reinterpret_cast<V*>(cells.data()); }
+    V& operator[](Index i) { return data()[i]; }
+};
+
 // Sizes and buffers, read in the order in which Python lists them. An absent buffer is null.
 struct Call {
     const Index* sizes;

@@ -17,72 +17,100 @@ template <class T> struct Field {
     Index conditions() const { return net.inputs() - n; }
 };
 
-// Call `prepare` and fill `x` for each row, go forward, read `y`; fill `score`, go back, read `score` again.
+// Which lanes of some states `[count, n]` stand in a network's rows.
+struct Rows {
+    const Index n;
+    std::vector<Index> places;  // of each row's first number
+    explicit Rows(Index n) : n(n) {}
+    Index count() const { return places.size(); }
+    void add(Index state, Index lane) { places.push_back(state * n * LANES + lane); }
+
+    template <class T> void gather(Block<T>& to, Vectors& from) const {
+        T* row = to[0];
+        const Index size = n, stride = to.stride;
+        const double* cells = from.cells.data();
+        for (const Index place : places) {
+            for (Index i = 0; i < size; ++i) row[i] = T(cells[place + i * LANES]);
+            row += stride;
+        }
+    }
+
+    template <class T> void scatter(Vectors& to, const Block<T>& from) const {
+        const T* row = from[0];
+        const Index size = n, stride = from.stride;
+        double* cells = to.cells.data();
+        for (const Index place : places) {
+            for (Index i = 0; i < size; ++i) cells[place + i * LANES] = row[i];
+            row += stride;
+        }
+    }
+};
+
+// For `count` states in each lane: begin, `prepare` those that move, fill `x`, go forward, read `y`. The others keep
+// their values. To go back: fill `score`, and read it again.
 template <class T> struct FieldStep {
     const Field<T>& field;
-    const Index n;
+    const Index n, count;
     Pass<T> first, second;
-    Numbers lengths, x, middle, y, score, d_middle;
+    Rows rows;
+    Vectors lengths, x, middle, y, score, d_middle, passed;
 
-    FieldStep(const Field<T>& field, Index rows)
-        : field(field), n(field.n), first(field.net, rows), second(field.net, rows), lengths(rows), x(rows * n),
-          middle(x), y(x), score(x), d_middle(x) {}
+    FieldStep(const Field<T>& field, Index count)
+        : field(field), n(field.n), count(count), first(field.net, count * LANES), second(field.net, count * LANES),
+          rows(n), lengths(count), x(count * n), middle(x), y(x), score(x), d_middle(x), passed(x) {}
 
-    void prepare(Index row, double length, const T* conditions) {
-        lengths[row] = length;
-        for (Index c = 0; c < field.conditions(); ++c) first.x()[row][n + c] = second.x()[row][n + c] = conditions[c];
+    void begin() { rows.places.clear(), std::fill_n(lengths.data(), count, V{}); }
+
+    void prepare(Index state, Index lane, double length, const T* conditions) {
+        for (Index c = 0, row = rows.count(), end = field.conditions(); c < end; ++c)
+            first.x()[row][n + c] = second.x()[row][n + c] = conditions[c];
+        lengths[state][lane] = length, rows.add(state, lane);
     }
 
-    // to = x + share h drift(at). The loops run down the rows, which keeps a state's constants in registers.
-    void advance(Pass<T>& pass, const Numbers& at, Numbers& to, double share, Index rows) {
-        for (Index i = 0; i < n; ++i) {
-            const double low = field.low[i], high = field.high[i], pull = field.pull[i];
-            const double *__restrict from = at.data() + i;
-            double* __restrict own = to.data() + i;
-            T* __restrict seen = pass.x()[0] + i;
-            for (Index r = 0, stride = pass.x().stride, size = n; r < rows; ++r) {
-                const double value = from[r * size], inside = std::min(std::max(value, low), high);
-                seen[r * stride] = T(inside), own[r * size] = pull * (inside - value);
+    // Calls `use(k, length, clamped value, pull)` for each number of the states `at`.
+    template <class Use> void walled(const V* at, Use use) {
+        const V* length = lengths.data();
+        for (Index i = 0, size = n, states = count; i < size; ++i) {
+            const V low = V{} + field.low[i], high = V{} + field.high[i], pull = V{} + field.pull[i];
+            for (Index s = 0, k = i; s < states; ++s, k += size) {
+                const V raised = at[k] < low ? low : at[k];
+                use(k, length[s], raised > high ? high : raised, pull);
             }
         }
-        pass.forward(rows);
-        const double *__restrict start = x.data();
-        double* __restrict end = to.data();
-        for (Index r = 0, size = n; r < rows; ++r) {
-            const T* __restrict drift = pass.y()[r];
-            const double length = share * lengths[r];
-            for (Index i = 0, k = r * size; i < size; ++i, ++k) end[k] = start[k] + length * (end[k] + drift[i]);
-        }
     }
 
-    void forward(Index rows) {
-        advance(first, x, middle, 0.5, rows);
-        advance(second, middle, y, 1.0, rows);
+    // to = x + share h drift(at). The pass holds the network's answer already unless it is `fresh`.
+    void advance(Pass<T>& pass, const V* at, V* to, double share, bool fresh) {
+        V *start = x.data(), *own = passed.data();
+        if (fresh) {
+            walled(at, [=](Index k, V, V inside, V) { own[k] = inside; });
+            rows.gather(pass.x(), passed), pass.forward(rows.count());
+        }
+        rows.scatter(passed, pass.y());
+        walled(at, [=](Index k, V length, V inside, V pull) {
+            to[k] = length > 0 ? start[k] + share * length * (own[k] + pull * (inside - at[k])) : start[k];
+        });
     }
 
-    // The score of `at` from that of `to`. The two may be the same array.
-    void retreat(Pass<T>& pass, const Numbers& at, const Numbers& d_to, Numbers& d_at, double share,
-                 std::vector<Block<T>>& gradient, Index rows) {
-        for (Index r = 0, size = n; r < rows; ++r) {
-            const double *__restrict from = &d_to[r * size], length = share * lengths[r];
-            T* __restrict own = pass.dy()[r];
-            for (Index i = 0; i < size; ++i) own[i] = T(length * from[i]);
-        }
-        pass.backward(gradient, rows);
-        const T *low = field.low, *high = field.high, *pull = field.pull;
-        for (Index r = 0, size = n; r < rows; ++r) {
-            const T *dx = pass.dx()[r], *dy = pass.dy()[r];
-            const double* from = &at[r * size];
-            double* __restrict own = &d_at[r * size];
-            for (Index i = 0; i < size; ++i) own[i] = low[i] <= from[i] && from[i] <= high[i] ? dx[i] : -pull[i] * dy[i];
-        }
+    void forward(bool fresh = true) {
+        advance(first, x.data(), middle.data(), 0.5, fresh);
+        advance(second, middle.data(), y.data(), 1.0, fresh);
     }
 
-    void backward(std::vector<Block<T>>& gradient, Index rows) {
-        retreat(second, middle, score, d_middle, 1.0, gradient, rows);
-        for (Index k = 0; k < rows * n; ++k) score[k] += d_middle[k];
-        retreat(first, x, d_middle, d_middle, 0.5, gradient, rows);
-        for (Index k = 0; k < rows * n; ++k) score[k] += d_middle[k];
+    // Adds the score of `at` to `score`, and leaves it in `d_middle`. `d_to` may be either.
+    void retreat(Pass<T>& pass, const V* at, const V* d_to, double share, std::vector<Block<T>>& gradient) {
+        V *own = passed.data(), *d_at = d_middle.data(), *total = score.data();
+        walled(at, [=](Index k, V length, V, V) { own[k] = share * length * d_to[k]; });
+        rows.gather(pass.dy(), passed), pass.backward(gradient, rows.count()), rows.scatter(passed, pass.dx());
+        walled(at, [=](Index k, V length, V inside, V pull) {
+            const V through = inside == at[k] ? own[k] : -pull * share * length * d_to[k];
+            total[k] += d_at[k] = length > 0 ? through : V{};
+        });
+    }
+
+    void backward(std::vector<Block<T>>& gradient) {
+        retreat(second, middle.data(), score.data(), 1.0, gradient);
+        retreat(first, x.data(), d_middle.data(), 0.5, gradient);
     }
 
     T d_condition(Index row, Index c) { return first.dx()[row][n + c] + second.dx()[row][n + c]; }

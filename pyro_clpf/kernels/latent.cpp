@@ -1,12 +1,10 @@
 // The Gaussian filter over the latent SDE, with the gradient of its log density.
 // `observation/filters/latent.py` is the plain version, and has the arrays' shapes.
 //
-// A few series share each pass through the networks. The way back keeps only each slot's two beliefs, and computes
-// the rest again.
+// Four series share each vector, and each pass through the networks. The way back reads each slot's two beliefs and
+// the networks' layers from a tape, and computes the rest again.
 #include "beliefs.h"
 #include "field.h"
-
-constexpr Index SERIES = 4;
 
 template <class T, bool Backward> struct LatentFilter {
     const Index series, slots, n, channels;
@@ -17,7 +15,7 @@ template <class T, bool Backward> struct LatentFilter {
 
     struct Gradient {
         std::vector<Block<T>> field, readout;
-        Numbers rate, noise;
+        Vectors rate{0}, noise{0};
     };
     std::vector<Gradient> gradients;
 
@@ -29,151 +27,147 @@ template <class T, bool Backward> struct LatentFilter {
         for (auto own : {&density, &beliefs, &sites, &d_first, &d_jump, &d_rate, &d_noise}) *own = call.buffer<T>();
     }
 
-    Index groups() const { return (series + SERIES - 1) / SERIES; }
+    Index groups() const { return (series + LANES - 1) / LANES; }
 
     struct Work {
         const LatentFilter& all;
         const Index n, points, size, begin, count;
         FieldStep<T> step;
         Pass<T> shown;
+        Rows states, values;  // of the readout's two ends
         Prediction prediction;
         Correction correction;
-        Numbers tape, scores, spread;
-        std::vector<Index> active;
+        Vectors tape, scores, passing, spread, centres;
+        V moving{}, seen{};  // positive in the lanes that take the slot's step, and in those that have a cell in it
+        V densities{};
 
         Work(const LatentFilter& all, Index begin)
             : all(all), n(all.n), points(2 * n + 1), size(n + n * n), begin(begin),
-              count(std::min(SERIES, all.series - begin)), step(all.field, SERIES * points),
-              shown(all.readout, SERIES * points), prediction(n), correction(n, all.channels),
-              tape((Backward ? 2 * all.slots + 1 : 3) * count * size), scores(count * size), spread(points * n) {}
+              count(std::min(LANES, all.series - begin)), step(all.field, points),
+              shown(all.readout, LANES * points), states(n), values(all.channels),
+              prediction(n), correction(n, all.channels), tape((Backward ? 2 * all.slots + 1 : 3) * size), scores(size),
+              passing(size), spread(points * n), centres(points * all.channels) {}
 
         // Stage 2k is before slot k, and 2k + 1 is after its step.
-        Gaussian belief(Index s, Index stage) { return {n, &tape[((Backward ? stage : stage % 3) * count + s) * size]}; }
-        Gaussian score(Index s) { return {n, &scores[s * size]}; }
-        Index place(Index s, Index k) const { return (begin + s) * all.slots + k; }
+        Gaussian belief(Index stage) { return {n, &tape[(Backward ? stage : stage % 3) * size]}; }
+        Index place(Index lane, Index k) const { return (begin + lane) * all.slots + k; }
 
-        void move_points(Index k) {
-            active.clear();
-            for (Index s = 0; s < count; ++s) {
-                const Index at = place(s, k), row = active.size() * points;
-                if (!(all.length[at] > 0)) continue;
-                active.push_back(s);
-                belief(s, 2 * k).spread(&step.x[row * n]);
-                for (Index r = row; r < row + points; ++r) {
-                    step.prepare(r, all.length[at], all.driving + at * all.field.conditions());
-                    for (Index i = 0; all.jump && i < n; ++i) step.x[r * n + i] += all.jump[at * n + i];
-                }
-            }
-            step.forward(active.size() * points);
+        // Each thread keeps its tape from call to call, since fresh memory costs nearly as much as it saves.
+        void turn_to(Index k) {
+            thread_local Aligned<T> layers;
+            const size_t each = 2 * step.first.size() + shown.size();
+            if (layers.size() < each * all.slots) layers = Aligned<T>(each * all.slots);
+            shown.lay_on(step.second.lay_on(step.first.lay_on(&layers[k * each])));
         }
 
-        void show_points(Index k) {
+        // Lanes that are not `chosen` get the other value.
+        void unless(V chosen, V* own, const V* other) const {
+            for (Index i = 0; i < size; ++i) own[i] = chosen > 0 ? own[i] : other[i];
+        }
+
+        // Returns whether any lane moves. The way back does not run the networks again.
+        bool move_points(Index k, bool fresh) {
+            step.begin(), belief(2 * k).spread(step.x.data());
+            for (Index lane = 0; lane < count; ++lane) {
+                const Index at = place(lane, k);
+                for (Index p = 0; all.length[at] > 0 && p < points; ++p) {
+                    step.prepare(p, lane, all.length[at], all.driving + at * all.field.conditions());
+                    for (Index i = 0; all.jump && i < n; ++i) step.x[p * n + i][lane] += all.jump[at * n + i];
+                }
+            }
+            moving = step.lengths[0];
+            if (step.rows.count()) step.forward(fresh), prediction.read(step.y.data());
+            return step.rows.count();
+        }
+
+        // Returns whether any lane has a cell.
+        bool show_points(Index k, bool fresh) {
             const Index conditions = all.readout.inputs() - n;
-            active.clear();
-            for (Index s = 0; s < count; ++s) {
-                const Index at = place(s, k), row = active.size() * points;
-                const T* codes = all.codes + at * all.channels;
-                if (std::all_of(codes, codes + all.channels, [](T code) { return code == 0; })) continue;
-                active.push_back(s);
-                belief(s, 2 * k + 1).spread(spread.data());
-                for (Index p = 0; p < points; ++p) {
-                    for (Index i = 0; i < n; ++i) shown.x()[row + p][i] = T(spread[p * n + i]);
-                    for (Index c = 0; c < conditions; ++c) shown.x()[row + p][n + c] = all.showing[at * conditions + c];
+            states.places.clear(), values.places.clear(), seen = V{};
+            for (Index lane = 0; lane < count; ++lane) {
+                const T* codes = all.codes + place(lane, k) * all.channels;
+                seen[lane] = *std::max_element(codes, codes + all.channels);
+                for (Index p = 0; seen[lane] > 0 && p < points; ++p) {
+                    std::copy_n(all.showing + place(lane, k) * conditions, conditions, shown.x()[states.count()] + n);
+                    states.add(p, lane), values.add(p, lane);
                 }
             }
-            shown.forward(active.size() * points);
+            if (!states.count()) return false;
+            if (fresh) belief(2 * k + 1).spread(spread.data()), states.gather(shown.x(), spread), shown.forward(states.count());
+            values.scatter(centres, shown.y());
+            return true;
         }
 
-        // Takes the cells of the `a`th active series.
-        void correct(Index a, Index k) {
+        void take_cells(Index k, bool fresh) {
             correction.begin();
-            for (Index d = 0, at = place(active[a], k) * all.channels; d < all.channels; ++d, ++at) {
-                if (all.codes[at] == 0) continue;
-                const double noise = double(all.noise[d]) + (all.errors ? all.errors[at] : 0);
-                correction.image.read(d, shown.y()[a * points], shown.y().stride);
-                const auto [forecast, variance] = correction.take(d, noise, all.low[at], all.high[at], int(all.codes[at]));
-                if (!all.sites) continue;
-                const Cell& cell = correction.cells.back().second;
-                const double rest = 1 + cell.weight * (noise - variance);
-                all.sites[2 * at] = T(cell.weight / rest), all.sites[2 * at + 1] = T((cell.weight * forecast + cell.pull) / rest);
+            for (Index d = 0; d < all.channels; ++d) {
+                auto code = [&](Index lane) { return lane < count ? int(all.codes[place(lane, k) * all.channels + d]) : 0; };
+                if (!(code(0) | code(1) | code(2) | code(3))) continue;
+                correction.take(d, centres.data(), [&](Index lane, double forecast, double variance) {
+                    if (!code(lane)) return Cell();
+                    const Index at = place(lane, k) * all.channels + d;
+                    const double noise = double(all.noise[d]) + (all.errors ? all.errors[at] : 0);
+                    const Cell cell(forecast, variance + noise, all.low[at], all.high[at], code(lane));
+                    if (fresh) densities[lane] += cell.log_density();
+                    if (const double rest = 1 - cell.weight * variance; all.sites)
+                        all.sites[2 * at] = T(cell.weight / rest), all.sites[2 * at + 1] = T((cell.weight * forecast + cell.pull) / rest);
+                    return cell;
+                });
             }
         }
 
-        void carry(Index stage) {
-            for (Index s = 0; s < count; ++s) std::copy_n(belief(s, stage).mean, size, belief(s, stage + 1).mean);
-        }
-
-        void forward() {
-            for (Index s = 0; s < count; ++s) std::copy_n(all.first + (begin + s) * size, size, belief(s, 0).mean);
-            for (Index k = 0; k < all.slots; ++k) {
-                carry(2 * k), move_points(k);
-                for (size_t a = 0; a < active.size(); ++a) {
-                    prediction.read(&step.y[a * points * n]);
-                    prediction.forward(belief(active[a], 2 * k + 1), all.rate, all.length[place(active[a], k)]);
-                }
-                carry(2 * k + 1), show_points(k);
-                for (size_t a = 0; a < active.size(); ++a) {
-                    correct(a, k);
-                    correction.forward(belief(active[a], 2 * k + 1), belief(active[a], 2 * k + 2));
-                    double total = 0;
-                    for (const auto& own : correction.cells) total += own.second.log_density();
-                    all.density[place(active[a], k)] = T(total);
-                }
-                for (Index s = 0; all.beliefs && s < count; ++s)
-                    std::copy_n(belief(s, 2 * k + 2).mean, size, all.beliefs + place(s, k) * size);
-            }
+        void forward(Index k) {
+            const Gaussian before = belief(2 * k), between = belief(2 * k + 1), after = belief(2 * k + 2);
+            if (Backward) turn_to(k);
+            if (move_points(k, true)) prediction.forward(between, all.rate, moving);
+            unless(moving, between.mean, before.mean), densities = V{};
+            if (show_points(k, true)) take_cells(k, true), correction.forward(between, after);
+            unless(seen, after.mean, between.mean);
+            from_lanes(all.density + place(0, k), &densities, 1, all.slots, count);
+            if (all.beliefs) from_lanes(all.beliefs + place(0, k) * size, after.mean, size, all.slots * size, count);
         }
 
         void back_through_row(Gradient& gradient, Index k) {
-            show_points(k);
-            shown.dy().clear(active.size() * points);
-            for (size_t a = 0; a < active.size(); ++a) {
-                const Index s = active[a];
-                correct(a, k);
-                correction.backward(belief(s, 2 * k + 1), belief(s, 2 * k + 2), score(s), gradient.noise.data());
-                for (const auto& own : correction.cells)
-                    correction.score.write(own.first, shown.dy()[a * points], shown.dy().stride);
-            }
-            shown.backward(gradient.readout, active.size() * points);
-            for (size_t a = 0; a < active.size(); ++a) {
-                for (Index p = 0; p < points; ++p) std::copy_n(shown.dx()[a * points + p], n, &spread[p * n]);
-                score(active[a]).collect(spread.data());
-            }
+            if (!show_points(k, false)) return;
+            take_cells(k, false), passing = scores;
+            std::fill_n(centres.data(), points * all.channels, V{});
+            const Gaussian score{n, scores.data()};
+            correction.backward(belief(2 * k + 1), belief(2 * k + 2), score, centres.data(), gradient.noise.data());
+            values.gather(shown.dy(), centres), shown.backward(gradient.readout, states.count());
+            states.scatter(spread, shown.dx()), score.collect(spread.data());
+            unless(seen, scores.data(), passing.data());
         }
 
         void back_through_step(Gradient& gradient, Index k) {
-            move_points(k);
-            for (size_t a = 0; a < active.size(); ++a) {
-                const Index s = active[a];
-                prediction.read(&step.y[a * points * n]);
-                prediction.backward(belief(s, 2 * k + 1), score(s), &step.score[a * points * n]);
-                for (Index i = 0; i < n; ++i) gradient.rate[i] += prediction.covariance[i * n + i] * all.length[place(s, k)];
-            }
-            step.backward(gradient.field, active.size() * points);
-            for (size_t a = 0; a < active.size(); ++a) {
-                const Gaussian own = score(active[a]);
-                std::fill_n(own.mean, size, 0);
-                own.collect(&step.score[a * points * n]);
-                if (all.d_jump) std::copy_n(own.mean, n, all.d_jump + place(active[a], k) * n);
-            }
+            if (!move_points(k, false)) return;
+            const Gaussian score{n, scores.data()};
+            passing = scores, prediction.backward(belief(2 * k + 1), score, step.score.data());
+            for (Index i = 0; i < n; ++i) gradient.rate[i] += moving > 0 ? prediction.covariance[i * n + i] * moving : V{};
+            step.backward(gradient.field);
+            std::fill_n(scores.data(), size, V{}), score.collect(step.score.data());
+            for (Index i = 0; i < n; ++i) spread[i] = moving > 0 ? scores[i] : V{};
+            if (all.d_jump) from_lanes(all.d_jump + place(0, k) * n, spread.data(), n, all.slots * n, count);
+            unless(moving, scores.data(), passing.data());
         }
     };
 
     void run(Index group) {
-        Work work(*this, group * SERIES);
-        work.forward();
+        Work work(*this, group * LANES);
+        to_lanes(work.belief(0).mean, first + work.begin * work.size, work.size, work.size, work.count);
+        for (Index k = 0; k < slots; ++k) work.forward(k);
         if (!Backward) return;
-        Gradient& gradient = gradients[group] = {field.net.no_gradient(), readout.no_gradient(), Numbers(n), Numbers(channels)};
-        for (Index k = slots - 1; k >= 0; --k) work.back_through_row(gradient, k), work.back_through_step(gradient, k);
-        std::copy(work.scores.begin(), work.scores.end(), d_first + work.begin * work.size);
+        Gradient& gradient = gradients[group] = {field.net.no_gradient(), readout.no_gradient(), Vectors(n), Vectors(channels)};
+        for (Index k = slots - 1; k >= 0; --k)
+            work.turn_to(k), work.back_through_row(gradient, k), work.back_through_step(gradient, k);
+        from_lanes(d_first + work.begin * work.size, work.scores.data(), work.size, work.size, work.count);
     }
 
-    void finish() const {
+    void finish() {
         for (Index group = 0; Backward && group < groups(); ++group) {
-            const Gradient& own = gradients[group];
+            Gradient& own = gradients[group];
             field.net.hand_back(own.field), readout.hand_back(own.readout);
-            for (Index i = 0; i < n; ++i) d_rate[i] += T(own.rate[i]);
-            for (Index d = 0; d < channels; ++d) d_noise[d] += T(own.noise[d]);
+            for (Index k = 0; k < n * LANES; ++k) d_rate[k / LANES] += T(own.rate.cells[k]);
+            for (Index k = 0; k < channels * LANES; ++k) d_noise[k / LANES] += T(own.noise.cells[k]);
         }
     }
 };

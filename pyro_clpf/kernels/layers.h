@@ -33,10 +33,11 @@ template <class V> inline V sigmoid(V x) { return 1 / (1 + decay(x)); }
 template <class T> struct Block {
     Index stride;
     Aligned<T> cells;
+    T* lent = nullptr;  // memory that stands in for the cells
     explicit Block(Index features, Index rows = BLOCK) : stride(padded<T>(features)), cells(rows * stride) {}
-    T* operator[](Index row) { return cells.data() + row * stride; }
-    const T* operator[](Index row) const { return cells.data() + row * stride; }
-    void clear(Index rows) { std::fill_n(cells.data(), rows * stride, T(0)); }
+    T* operator[](Index row) { return (lent ? lent : cells.data()) + row * stride; }
+    const T* operator[](Index row) const { return (lent ? lent : cells.data()) + row * stride; }
+    void clear(Index rows) { std::fill_n((*this)[0], rows * stride, T(0)); }
 };
 
 // A matrix with any strides, which gives a block's transpose without a copy.
@@ -45,40 +46,55 @@ template <class T> struct Strided {
     Index row, column;
 };
 
-template <int Rows, int Vectors, int Bytes, class T>
-inline void multiply_tile(Block<T>& c, Strided<T> a, const Block<T>& b, Index row, Index column, Index depth) {
-    Vector<T, Bytes> sum[Rows * Vectors];  // unrolled, these stay in registers
-    auto place = [&](int t) { return column + t % Vectors * width<T, Bytes>; };
-#pragma GCC unroll 12
-    for (int t = 0; t < Rows * Vectors; ++t) sum[t] = load<Bytes>(c[row + t / Vectors] + place(t));
-    for (Index k = 0; k < depth; ++k) {
-#pragma GCC unroll 12
-        for (int t = 0; t < Rows * Vectors; ++t)
-            sum[t] += a.cells[(row + t / Vectors) * a.row + k * a.column] * load<Bytes>(b[k] + place(t));
-    }
-#pragma GCC unroll 12
-    for (int t = 0; t < Rows * Vectors; ++t) store(c[row + t / Vectors] + place(t), sum[t]);
-}
+// c = (start + a b) * gate, for a of `[rows, depth]`. The gate is laid out like c, or null.
+template <class T> struct Product {
+    T* c;
+    Strided<T> a;
+    const T *b, *start, *gate;
+    Index stride, start_stride, rows, depth;  // one row of `start` serves all if its stride is 0
 
-// Takes strips of this width from `column` on, while they fit.
-template <int Vectors, int Bytes, class T>
-inline void multiply_strips(Block<T>& c, Strided<T> a, const Block<T>& b, Index rows, Index& column, Index depth) {
-    for (constexpr Index strip = Vectors * width<T, Bytes>; column + strip <= c.stride; column += strip) {
-        Index row = 0;
-        for (; row + 6 <= rows; row += 6) multiply_tile<6, Vectors, Bytes>(c, a, b, row, column, depth);
-        for (; row + 2 <= rows; row += 2) multiply_tile<2, Vectors, Bytes>(c, a, b, row, column, depth);
-        if (row < rows) multiply_tile<1, Vectors, Bytes>(c, a, b, row, column, depth);
+    template <int Rows, int Vectors, int Bytes> void tile(Index row, Index column) const {
+        Vector<T, Bytes> sum[Rows * Vectors];  // unrolled, these stay in registers
+        auto place = [&](int t, Index step) { return (row + t / Vectors) * step + column + t % Vectors * width<T, Bytes>; };
+#pragma GCC unroll 12
+        for (int t = 0; t < Rows * Vectors; ++t) sum[t] = load<Bytes>(start + place(t, start_stride));
+        for (int r = 0; gate && r < Rows; ++r) __builtin_prefetch(gate + (row + r) * stride + column);
+        const T *left = a.cells + row * a.row, *right = b + column;
+        for (Index k = depth; k > 0; --k, left += a.column, right += stride) {
+#pragma GCC unroll 12
+            for (int t = 0; t < Rows * Vectors; ++t)
+                sum[t] += left[t / Vectors * a.row] * load<Bytes>(right + t % Vectors * width<T, Bytes>);
+        }
+        if (gate) {
+#pragma GCC unroll 12
+            for (int t = 0; t < Rows * Vectors; ++t) sum[t] *= load<Bytes>(gate + place(t, stride));
+        }
+#pragma GCC unroll 12
+        for (int t = 0; t < Rows * Vectors; ++t) store(c + place(t, stride), sum[t]);
     }
-}
 
-// c += a b, for a of `[rows, depth]`. One copy serves all layers, which keeps the build short.
+    // Takes strips of this width from `column` on, while they fit.
+    template <int Vectors, int Bytes> void strips(Index& column) const {
+        for (constexpr Index strip = Vectors * width<T, Bytes>; column + strip <= stride; column += strip) {
+            Index row = 0;
+            for (; row + 6 <= rows && rows - row != 8; row += 6) tile<6, Vectors, Bytes>(row, column);
+            for (; row + 4 <= rows; row += 4) tile<4, Vectors, Bytes>(row, column);
+            for (; row < rows; ++row) tile<1, Vectors, Bytes>(row, column);
+        }
+    }
+};
+
+// c = (start + a b) * gate. `start` is c itself, or one row for all. One copy serves all layers, which keeps the
+// build short.
 template <class T>
-__attribute__((noinline)) void multiply(Block<T>& c, Strided<T> a, const Block<T>& b, Index rows, Index depth) {
+__attribute__((noinline)) void multiply(Block<T>& c, const Block<T>& start, Strided<T> a, const Block<T>& b, Index rows,
+                                        Index depth, const T* gate = nullptr) {
     run_widest([&](auto bytes) {
+        const Product<T> product{c[0], a, b[0], start[0], gate, c.stride, &start == &c ? c.stride : 0, rows, depth};
         Index column = 0;
-        multiply_strips<2, bytes>(c, a, b, rows, column, depth);
-        multiply_strips<1, bytes>(c, a, b, rows, column, depth);
-        if constexpr (bytes > 32) multiply_strips<1, 32>(c, a, b, rows, column, depth);
+        product.template strips<2, bytes>(column);
+        product.template strips<1, bytes>(column);
+        if constexpr (bytes > 32) product.template strips<1, 32>(column);
     });
 }
 
@@ -86,32 +102,36 @@ __attribute__((noinline)) void multiply(Block<T>& c, Strided<T> a, const Block<T
 // which exists, since a block has an even number of them.
 template <class T> __attribute__((noinline)) void activate(T* value, T* slope, Index count) {
     run_widest([=](auto bytes) {
+        T *__restrict values = value, *__restrict slopes = slope;
         // Two short loops overlap their iterations better than one long one.
-        for (Index i = 0; i < count; i += width<T, bytes>) store(slope + i, decay(load<bytes>(value + i)));
-        for (Index i = 0; i < count; i += width<T, bytes>) {
-            const auto gate = 1 / (1 + load<bytes>(slope + i)), after = load<bytes>(value + i) * gate;
-            store(value + i, after);
-            store(slope + i, gate + after - after * gate);
+        for (Index i = 0, end = count; i < end; i += width<T, bytes>) store(slopes + i, decay(load<bytes>(values + i)));
+        for (Index i = 0, end = count; i < end; i += width<T, bytes>) {
+            const auto gate = 1 / (1 + load<bytes>(slopes + i)), after = load<bytes>(values + i) * gate;
+            store(values + i, after);
+            store(slopes + i, gate + after - after * gate);
         }
     });
 }
 
 template <class T> inline void add_rows(const Block<T>& from, T* to, Index rows) {
-    for (Index o = 0; o < from.stride; o += width<T>) {
-        Vector<T> sum = load(to + o);
-        for (Index r = 0; r < rows; ++r) sum += load(from[r] + o);
-        store(to + o, sum);
+    const Index stride = from.stride;
+    for (Index o = 0; o < stride; o += width<T>) {
+        const T* cell = from[0] + o;
+        Vector<T> even = load(to + o), odd = rows % 2 ? load(cell + (rows - 1) * stride) : Vector<T>{};
+        for (Index r = rows / 2; r > 0; --r, cell += 2 * stride) even += load(cell), odd += load(cell + stride);
+        store(to + o, even + odd);
     }
 }
 
 // A layer's weights, packed once for a call, and where its gradients go.
 template <class T> struct Dense {
     Index inputs, outputs;
-    Block<T> weight, transposed, bias;
+    Block<T> weight, transposed, bias, zero;
     T *d_weight, *d_bias;
 
     Dense(Index inputs, Index outputs, Call& call)
-        : inputs(inputs), outputs(outputs), weight(inputs, outputs), transposed(outputs, inputs), bias(outputs, 1) {
+        : inputs(inputs), outputs(outputs), weight(inputs, outputs), transposed(outputs, inputs), bias(outputs, 1),
+          zero(inputs, 1) {
         const T *given = call.buffer<T>(), *offset = call.buffer<T>();
         d_weight = call.buffer<T>(), d_bias = call.buffer<T>();
         for (Index o = 0; o < outputs; ++o)
@@ -123,23 +143,28 @@ template <class T> struct Dense {
     Block<T> no_gradient() const { return Block<T>(outputs, inputs + 1); }
 
     void add(const Block<T>& x, Block<T>& y, Index rows) const {
-        multiply(y, {x[0], x.stride, 1}, transposed, rows, inputs);
+        multiply(y, y, {x[0], x.stride, 1}, transposed, rows, inputs);
     }
 
     void forward(const Block<T>& x, Block<T>& y, Index rows) const {
-        for (Index r = 0; r < rows; ++r)
-            for (Index o = 0; o < y.stride; o += width<T>) store(y[r] + o, load(bias[0] + o));
-        add(x, y, rows);
+        multiply(y, bias, {x[0], x.stride, 1}, transposed, rows, inputs);
     }
 
     // The ways back through `add` and `forward`. Both add to `dx` and to `gradient`.
     void add_backward(const Block<T>& x, const Block<T>& dy, Block<T>& dx, Block<T>& gradient, Index rows) const {
-        multiply(dx, {dy[0], dy.stride, 1}, weight, rows, outputs);
-        multiply(gradient, {x[0], 1, x.stride}, dy, inputs, rows);
+        multiply(dx, dx, {dy[0], dy.stride, 1}, weight, rows, outputs);
+        multiply(gradient, gradient, {x[0], 1, x.stride}, dy, inputs, rows);
     }
 
     void backward(const Block<T>& x, const Block<T>& dy, Block<T>& dx, Block<T>& gradient, Index rows) const {
         add_backward(x, dy, dx, gradient, rows);
+        add_rows(dy, gradient[inputs], rows);
+    }
+
+    // The same, but `dx` is replaced, and then multiplied by the slopes of the activation that gave `x`, if any.
+    void backward(const Block<T>& x, const T* slopes, const Block<T>& dy, Block<T>& dx, Block<T>& gradient, Index rows) const {
+        multiply(dx, zero, {dy[0], dy.stride, 1}, weight, rows, outputs, slopes);
+        multiply(gradient, gradient, {x[0], 1, x.stride}, dy, inputs, rows);
         add_rows(dy, gradient[inputs], rows);
     }
 
@@ -181,10 +206,25 @@ template <class T> struct Pass {
     std::vector<Block<T>> values, slopes, scores;
 
     explicit Pass(const Network<T>& net, Index rows = BLOCK) : net(net) {  // an even number of them
-        values.emplace_back(net.inputs(), rows);
-        for (Index k = 0; k < net.depth; ++k) values.emplace_back(net.layers[k].outputs, rows);
-        slopes = scores = values;
+        for (Index k = 0; k <= net.depth; ++k) {
+            values.emplace_back(k ? net.layers[k - 1].outputs : net.inputs(), rows);
+            slopes.emplace_back(k && k < net.depth ? values[k].stride : 0, rows);
+        }
+        scores = values;
     }
+
+    // The layers can lie on a tape, where they last for a later way back. Returns where they end.
+    T* lay_on(T* tape) {
+        for (auto blocks : {&values, &slopes})
+            for (auto& block : *blocks) block.lent = tape, tape += block.cells.size();
+        return tape;
+    }
+    Index size() const {
+        Index total = 0;
+        for (size_t k = 0; k < values.size(); ++k) total += values[k].cells.size() + slopes[k].cells.size();
+        return total;
+    }
+
     Block<T>& x() { return values.front(); }
     Block<T>& y() { return values.back(); }
     Block<T>& dx() { return scores.front(); }
@@ -199,13 +239,8 @@ template <class T> struct Pass {
     }
 
     void backward(std::vector<Block<T>>& gradient, Index rows) {
-        for (Index k = net.depth - 1; k >= 0; --k) {
-            scores[k].clear(rows);
-            net.layers[k].backward(values[k], scores[k + 1], scores[k], gradient[k], rows);
-            T *score = scores[k][0], *slope = slopes[k][0];
-            for (Index i = 0, end = k ? rows * scores[k].stride : 0; i < end; i += width<T>)
-                store(score + i, load(score + i) * load(slope + i));
-        }
-        if (net.has_shortcut()) net.layers.back().backward(x(), dy(), dx(), gradient.back(), rows);
+        for (Index k = net.depth - 1; k >= 0; --k)
+            net.layers[k].backward(values[k], k ? slopes[k][0] : nullptr, scores[k + 1], scores[k], gradient[k], rows);
+        if (net.has_shortcut()) net.layers.back().add_backward(x(), dy(), dx(), gradient.back(), rows);
     }
 };

@@ -18,7 +18,7 @@ template <class T, bool Backward> struct SteeredWalk {
     Index groups() const { return std::min<Index>((rows + BLOCK - 1) / BLOCK, 16); }
 
     void run(Index group) {
-        FieldStep<T> step(field, BLOCK);
+        FieldStep<T> step(field, BLOCK / LANES);
         if (Backward) gradients[group] = field.net.no_gradient();
         for (Index begin = rows * group / groups(), end = rows * (group + 1) / groups(); begin < end; begin += BLOCK)
             for (Index k = 0; k < steps; ++k) advance(step, group, begin, std::min(BLOCK, end - begin), Backward ? steps - 1 - k : k);
@@ -28,25 +28,28 @@ template <class T, bool Backward> struct SteeredWalk {
         auto shared = [&](Index r) { return (begin + r) % series * steps + k; };
         auto node = [&](Index r) { return ((begin + r) * (steps + 1) + k) * n; };
         auto own = [&](Index r) { return (begin + r) * steps + k; };
+        auto lane = [&](Vectors& of, Index r, Index i) -> double& { return of.cells[(r / LANES * n + i) * LANES + r % LANES]; };
+        step.begin();
         for (Index r = 0; r < count; ++r) {
-            step.prepare(r, length[shared(r)], driving + shared(r) * field.conditions());
-            for (Index i = 0; i < n; ++i) step.x[r * n + i] = double(states[node(r) + i]) + (jump ? jump[shared(r) * n + i] : 0);
+            step.prepare(r / LANES, r % LANES, length[shared(r)], driving + shared(r) * field.conditions());
+            for (Index i = 0; i < n; ++i) lane(step.x, r, i) = double(states[node(r) + i]) + (jump ? jump[shared(r) * n + i] : 0);
         }
-        step.forward(count);
-        for (Index r = 0; r < count; ++r)
+        step.forward();
+        for (Index r = 0; r < count; ++r) {
+            const T* matrix = kept + shared(r) * n * n;
             for (Index i = 0; i < n; ++i) {
                 double sum = 0;
                 for (Index j = 0; j < n; ++j)
-                    sum += Backward ? kept[(shared(r) * n + j) * n + i] * score[node(r) + n + j]
-                                    : kept[(shared(r) * n + i) * n + j] * step.y[r * n + j];
-                if (Backward) step.score[r * n + i] = sum;
+                    sum += Backward ? matrix[j * n + i] * score[node(r) + n + j] : matrix[i * n + j] * lane(step.y, r, j);
+                if (Backward) lane(step.score, r, i) = sum;
                 else states[node(r) + n + i] = T(sum + shock[own(r) * n + i]);
-                if (means) means[own(r) * n + i] = T(step.y[r * n + i]);
+                if (means) means[own(r) * n + i] = T(lane(step.y, r, i));
             }
+        }
         if (!Backward) return;
-        step.backward(gradients[group], count);
+        step.backward(gradients[group]);
         for (Index r = 0; r < count; ++r) {
-            for (Index i = 0; i < n; ++i) score[node(r) + i] += d_jump[own(r) * n + i] = T(step.score[r * n + i]);
+            for (Index i = 0; i < n; ++i) score[node(r) + i] += d_jump[own(r) * n + i] = T(lane(step.score, r, i));
             for (Index c = 0; c < field.conditions(); ++c) d_driving[own(r) * field.conditions() + c] = step.d_condition(r, c);
         }
     }
@@ -67,44 +70,51 @@ struct LinearSmoother {
         for (auto own : {&precision, &shift, &beliefs}) *own = call.buffer<double>();
     }
 
-    Index groups() const { return series; }
+    Index groups() const { return (series + LANES - 1) / LANES; }
 
-    void run(Index s) {
-        const Index nn = n * n;
-        Numbers spreads(slots * nn), kepts(spreads), root(nn), inner(nn), a(nn), b(nn), u(n), w(n), covariance(nn);
-        Numbers scratch(nn);
-        for (Index k = slots - 1, at = s * slots + k; k >= 0; --k, --at) {
-            double *spread = &spreads[k * nn], *kept = &kepts[k * nn], *own = precision + at * nn;
-            cholesky(root.data(), noise + at * nn, n);
-            product(a.data(), own, root.data(), n), product<true>(b.data(), root.data(), a.data(), n);
+    void run(Index group) {
+        const Index nn = n * n, first = group * LANES * slots, used = std::min(LANES, series - group * LANES);
+        Vectors spreads(slots * nn), kepts(spreads), shifts(slots * n), move(nn), own(nn), root(nn), inner(nn), a(nn), b(nn);
+        Vectors push(n), u(n), w(n), belief(n + nn), covariance(nn), later(nn);
+        auto read = [&](V* to, const double* from, Index k, Index size) {
+            to_lanes(to, from + (first + k) * size, size, slots * size, used);
+        };
+        auto write = [&](double* to, const V* from, Index k, Index size) {
+            from_lanes(to + (first + k) * size, from, size, slots * size, used);
+        };
+        for (Index k = slots - 1; k >= 0; --k) {
+            V *spread = &spreads[k * nn], *kept = &kepts[k * nn], *pull = &shifts[k * n];
+            read(own.data(), precision, k, nn), read(pull, shift, k, n), read(a.data(), noise, k, nn);
+            for (Index i = 0; i < n; ++i) {
+                pull[i] += w[i];
+                for (Index j = 0; j < n; ++j) own[i * n + j] += (later[i * n + j] + later[j * n + i]) / 2;
+            }
+            write(precision, own.data(), k, nn), write(shift, pull, k, n);
+            cholesky(root.data(), a.data(), n);
+            product(a.data(), own.data(), root.data(), n), product<true>(b.data(), root.data(), a.data(), n);
             for (Index i = 0; i < n; ++i) b[i * n + i] += 1;
             cholesky(inner.data(), b.data(), n);
             for (Index i = 0; i < n; ++i)  // root becomes root inner⁻ᵀ
                 for (Index j = 0; j < n; ++j)
                     root[i * n + j] = (root[i * n + j] - dot(&root[i * n], &inner[j * n], j)) / inner[j * n + j];
-            outer_product(spread, root.data(), root.data(), scratch.data(), n), product(kept, spread, own, n);
+            product<false, true>(spread, root.data(), root.data(), n), product(kept, spread, own.data(), n);
             for (Index i = 0; i < n; ++i)
-                for (Index j = 0; j < n; ++j) kept[i * n + j] = (i == j) - kept[i * n + j];
-            if (!k) break;
-            product(a.data(), kept, matrix + at * nn, n), product(b.data(), own, a.data(), n);
-            product<true>(inner.data(), matrix + at * nn, b.data(), n);
-            for (Index i = 0; i < n; ++i) u[i] = shift[at * n + i] - dot(own + i * n, offset + at * n, n);
+                for (Index j = 0; j < n; ++j) kept[i * n + j] = double(i == j) - kept[i * n + j];
+            read(move.data(), matrix, k, nn), read(push.data(), offset, k, n);
+            product(a.data(), kept, move.data(), n), product(b.data(), own.data(), a.data(), n);
+            product<true>(later.data(), move.data(), b.data(), n);
+            for (Index i = 0; i < n; ++i) u[i] = pull[i] - dot(&own[i * n], push.data(), n);
             transposed_times(w.data(), a.data(), u.data(), n);
-            for (Index i = 0; i < n; ++i) {
-                shift[(at - 1) * n + i] += w[i];
-                for (Index j = 0; j < n; ++j) (own - nn)[i * n + j] += (inner[i * n + j] + inner[j * n + i]) / 2;
-            }
         }
-        std::fill(w.begin(), w.end(), 0);
-        for (Index k = 0, at = s * slots; k < slots; ++k, ++at) {
-            const double *spread = &spreads[k * nn], *kept = &kepts[k * nn];
-            for (Index i = 0; i < n; ++i) u[i] = offset[at * n + i] + dot(matrix + at * nn + i * n, w.data(), n);
-            for (Index i = 0; i < n; ++i) w[i] = dot(kept + i * n, u.data(), n) + dot(spread + i * n, shift + at * n, n);
-            product(a.data(), kept, matrix + at * nn, n), product(b.data(), a.data(), covariance.data(), n);
-            outer_product(covariance.data(), b.data(), a.data(), scratch.data(), n);
+        for (Index k = 0; k < slots; ++k) {
+            const V *spread = &spreads[k * nn], *kept = &kepts[k * nn];
+            read(move.data(), matrix, k, nn), read(push.data(), offset, k, n);
+            for (Index i = 0; i < n; ++i) u[i] = push[i] + dot(&move[i * n], belief.data(), n);
+            for (Index i = 0; i < n; ++i) belief[i] = dot(kept + i * n, u.data(), n) + dot(spread + i * n, &shifts[k * n], n);
+            product(a.data(), kept, move.data(), n), product(b.data(), a.data(), covariance.data(), n);
+            product<false, true>(covariance.data(), b.data(), a.data(), n);
             for (Index i = 0; i < nn; ++i) covariance[i] += spread[i];
-            std::copy_n(w.data(), n, beliefs + at * (n + nn));
-            cholesky(beliefs + at * (n + nn) + n, covariance.data(), n);
+            cholesky(&belief[n], covariance.data(), n), write(beliefs, belief.data(), k, n + nn);
         }
     }
 

@@ -6,15 +6,6 @@
 
 #include "common.h"
 
-using V = Vector<double>;
-constexpr Index LANES = width<double>;
-
-struct Vectors {
-    Aligned<double> cells;
-    explicit Vectors(Index count) : cells(count * LANES) {}
-    V& operator[](Index i) { return *reinterpret_cast<V*>(cells.data() + i * LANES); }
-};
-
 struct Axes {
     const Index count;
     const Index* const sizes;
