@@ -75,28 +75,29 @@ def run_filter(problem: Problem, drift: Sequence[Tensor], readout: Sequence[Tens
     return density, beliefs, sites
 
 
-class LogDensity(torch.autograd.Function):
-    """The sum of the slots' log densities. It has first derivatives only.
+class FilterGradient:
+    """The slots' log densities with the gradient of their sum, again and again from the same contiguous buffers.
 
-    The tensors are the problem's first four, `count` weights of the drift, and those of the readout.
+    Attributes:
+        density: `[R, K]`.
+        scores: Of the problem's first mean and root, rate, noise and jump, if it has one.
+        weights: The scores of the drift's weights, and then of the readout's.
     """
 
-    @staticmethod
-    def forward(ctx: Any, problem: Problem, count: int, *tensors: Tensor) -> Tensor:
-        call, gradients = _filter_call(problem, tensors[4 : 4 + count], tensors[4 + count :], back=True)
-        density, dim = call.new(*problem.length.shape, zeros=True), len(problem.rate)
+    def __init__(self, problem: Problem, drift: Sequence[Tensor], readout: Sequence[Tensor]) -> None:
+        (call, weights), shape = _filter_call(problem, drift, readout, back=True), problem.length.shape
+        self._call, self.density, dim = call, call.new(*shape).numpy(), len(problem.rate)
         call.buffers += [None] * 2
-        d_first = call.new(*problem.first.shape)
-        d_jump = call.new(*problem.length.shape, dim, wanted=problem.jump is not None, zeros=True)
-        d_rate, d_noise = call.new(dim, zeros=True), call.new(len(problem.noise), zeros=True)
-        call.run("latent_gradient")
-        ctx.gradients = [d_first, d_rate, d_noise, d_jump, *gradients]
-        return density.sum()
+        first, jump = call.new(*problem.first.shape), call.new(*shape, dim, wanted=problem.jump is not None)
+        scores = first, call.new(dim), call.new(len(problem.noise)), jump
+        self.scores = [own.numpy() for own in scores if own is not None]
+        self.weights = [own.numpy().ravel() for own in weights]
 
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, score: Tensor) -> tuple[Tensor | None, ...]:
-        return None, None, *(own if own is None else own * score for own in ctx.gradients)
+    def run(self) -> None:
+        """From what the buffers hold now."""
+        for own in (*self.scores, *self.weights):
+            own.fill(0)
+        self._call.run("latent_gradient")
 
 
 def _walk_call(walls: Tensor, length: Tensor, given: Sequence[Tensor], back: bool) -> tuple[Call, list[Tensor]]:

@@ -38,11 +38,15 @@ class StateNetwork(nn.Module):
         """What it sees besides the state."""
         return setting[..., self.columns]
 
+    def factors(self) -> list[tuple[Tensor, Tensor | None]]:
+        """The weights in use, in the order of `MLP.weights`, each with what it is multiplied by."""
+        *hidden, output, bias, shortcut = self.net.weights()
+        last = [(output, self.scale[:, None]), (bias, self.scale), (shortcut, self.scale[:, None])]
+        return [last[2], last[1]] if self.linear else [*((own, None) for own in hidden), *last]
+
     def weights(self) -> list[Tensor]:
         """As `MLP.weights`, with the scale in them."""
-        *hidden, output, bias, shortcut = self.net.weights()
-        shortcut, bias = shortcut * self.scale[:, None], bias * self.scale
-        return [shortcut, bias] if self.linear else [*hidden, output * self.scale[:, None], bias, shortcut]
+        return [own if factor is None else own * factor for own, factor in self.factors()]
 
     def precisions(self, prior: Any) -> list[tuple[Tensor, Any]]:
         """Its matrices, each with the precision of a normal prior around zero. `prior` scales the network's."""
@@ -89,12 +93,13 @@ class Field(StateNetwork):
     def forward(self, state: Tensor, setting: Tensor) -> Tensor:
         return walled(state, self.conditions(setting), self.walls, self.weights())
 
+    def amounts(self, setting: Tensor) -> Tensor:
+        """The setting's doses, over typical ones."""
+        return setting[..., list(self.doses)] / setting.new_tensor(list(self.doses.values()))
+
     def kick(self, setting: Tensor) -> Tensor | None:
         """What the setting's doses add to the state, if the model has any."""
-        if self.kicks is None:
-            return None
-        amounts = torch.stack([setting[..., column] / size for column, size in self.doses.items()], -1)
-        return amounts @ (self.kicks * (self.scale > 0))
+        return None if self.kicks is None else self.amounts(setting) @ (self.kicks * (self.scale > 0))
 
     def jump(self, state: Tensor, setting: Tensor) -> Tensor:
         """The state after the setting's doses."""

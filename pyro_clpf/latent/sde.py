@@ -19,6 +19,8 @@ from .user_drift import UserDrift
 
 _PULL = 0.1  # in a typical gap, which keeps an Euler step of up to 20 gaps stable
 
+START_BOUND = 8.0  # of the logarithm of the first state's scale
+
 
 def network_inputs(net: MLP, state: Tensor, setting: Tensor) -> Tensor:
     """The state and its setting as networks see them."""
@@ -91,7 +93,7 @@ class LatentProcess(nn.Module):
         if self.start is None:
             return static[..., :0], static[..., :0]
         loc, log_scale = (self.start[0] + static @ self.start[1:]).chunk(2, -1)
-        return loc, soft_clamp(log_scale, 8.0).exp()
+        return loc, soft_clamp(log_scale, START_BOUND).exp()
 
     def step_drift(self, state: Tensor, setting: Tensor, length: Tensor) -> Tensor:
         """The drift that a step uses: at its first state, or at the state half a step on."""

@@ -129,7 +129,7 @@ def test_the_start_fits_a_users_equations():
 
 
 def test_a_filter_that_breaks_down_drops_out(monkeypatch):
-    monkeypatch.setattr(Learner, "_loss", lambda self, window: self.usual.sum() * np.nan)
+    monkeypatch.setattr(Learner, "_begin", lambda self, slowness: self.log_noise.data.fill_(np.nan))
     clpf = CLPF.from_data(TRAIN[:4], seed=0)
     assert clpf.family == "trend" and clpf.candidates.note["dynamics"].startswith("dropped out: The filter")
     with pytest.raises(FloatingPointError, match="broke down"):

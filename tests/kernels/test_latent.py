@@ -3,6 +3,9 @@ import pytest
 import torch
 
 from pyro_clpf import Panel, kernels
+from pyro_clpf.families.dynamics.compiled_objective import CompiledGradient
+from pyro_clpf.families.dynamics.objective import Objective
+from pyro_clpf.families.dynamics.windows import Windows
 from pyro_clpf.observation.filters.latent import LatentFilter, Slots
 from tests.families.dynamics_helpers import unfitted
 from tests.helpers import assert_close_for, needs_kernels, with_gradients
@@ -37,6 +40,23 @@ def model(dtype, dim=3, **options):
     return clpf
 
 
+def gradients(clpf):
+    """The plain objective, its compiled gradient, and two draws of windows that begin both at and after a start."""
+    (process, _, decoder), dtype = clpf.parts, clpf.decoder.base.mean.dtype
+    data, rng = Windows(clpf.config, awkward()), np.random.default_rng(0)
+    data.slots, data.static = Slots(*(own.to(dtype) for own in data.slots)), data.static.to(dtype)
+    usual = torch.tensor(rng.normal(0, 0.3, (1 + process.dim, process.dim)), dtype=dtype, requires_grad=True)
+    with torch.no_grad():
+        decoder.base.mean.add_(0.2), process.drift.scale.copy_(torch.tensor([0.7, 0, 1.2, 1, 1])[: process.dim])
+    weights = [*process.parameters(), *decoder.flow.parameters(), decoder.base.log_noise, usual]
+    objective, cuts = (
+        Objective(LatentFilter(process, decoder), usual, weights, data),
+        [data.draw(6, 9, rng) for _ in "ab"],
+    )
+    assert all(0 < own.begins.sum() < 6 for own in cuts)
+    return objective, CompiledGradient(objective, process.drift, decoder.flow.readout, (6, 9)), cuts
+
+
 @pytest.mark.parametrize(
     ("dtype", "dim", "linear"), [(torch.float64, 3, False), (torch.float64, 1, True), (torch.float32, 5, False)]
 )
@@ -47,11 +67,13 @@ def test_the_filter_and_its_gradient(dtype, dim, linear, kernel_calls):
     for setting in (torch.enable_grad, kernels.disabled):
         with setting():
             found = tracker.run(Slots.of(batch), tracker.first(batch.static))
-            total = tracker.log_density(Slots.of(batch), tracker.first(batch.static))
-            weights = [*clpf.process.parameters(), *clpf.decoder.parameters()]
-            results.append([found.log_density, *found.beliefs, found.sites, *with_gradients([total], weights)])
+            results.append([found.log_density, *found.beliefs, found.sites])
+    objective, compiled, cuts = gradients(clpf)
+    for own in cuts:  # the second passes through the buffers that the first has used
+        for result, flat in zip(results, (compiled(own), objective.gradient(own)), strict=True):
+            result += [torch.tensor(objective.part(flat, weight)) for weight in objective.weights]
     assert_close_for(dtype, *results)
-    assert [name for name in kernel_calls if name.startswith("latent")] == ["latent_filter", "latent_gradient"]
+    assert [name for name in kernel_calls if name.startswith("latent")] == ["latent_filter", *["latent_gradient"] * 2]
 
 
 @pytest.mark.parametrize("lead", [(), (2,)])
@@ -85,10 +107,8 @@ def test_the_walk_has_second_derivatives():
 
 
 def test_threads_change_nothing():
-    clpf, results = model(torch.float32), []
-    batch, tracker = clpf.prepare(awkward()), LatentFilter(clpf.process, clpf.decoder)
+    (_, compiled, cuts), results = gradients(model(torch.float32)), []
     for threads in (2, 1):
         torch.set_num_threads(threads)
-        total = tracker.log_density(Slots.of(batch), tracker.first(batch.static))
-        results.append(with_gradients([total], [clpf.process.drift.net.output.weight]))
-    torch.testing.assert_close(*results, rtol=0, atol=0)
+        results.append(compiled(cuts[0]).copy())
+    np.testing.assert_array_equal(*results)

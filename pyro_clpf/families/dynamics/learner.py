@@ -11,19 +11,19 @@ import torch
 from torch import Tensor
 
 from ...blueprint.config import Config
-from ...latent.chain import Gaussian
 from ...latent.field import Field, StateNetwork
 from ...observation.filters.latent import LatentFilter
 from ...observation.flows.readout import ReadoutFlow
 from ...start.family import Parts
 from ...support.budget import Budget
 from ...support.randomness import normal_like, resolve_seed
-from .windows import Window, Windows
+from .compiled_objective import CompiledGradient
+from .objective import Objective
+from .windows import Windows
 
 _LONGEST = 4.0  # how many times longer a slow system's windows may be
 _SLOTS, _FEWEST_STEPS, FEW_VALUES = 40, 20, 1500
-_STILL, _QUIETEST, _SWING = math.log(1e-3), math.log(1e-3), math.log(0.1)
-_START_SPREAD, _MARGIN = 0.3, 0.3
+_STILL, _QUIETEST, _MARGIN = math.log(1e-3), math.log(1e-3), 0.3
 
 
 class Learner:
@@ -38,12 +38,11 @@ class Learner:
         self.config, self.parts, self.data, self.prior, self.linear = config, parts, data, 1.0, True
         process, dim, base = parts.process, parts.process.dim, parts.decoder.base
         assert process.start is not None and process.diffusion is not None and base.log_noise is not None
-        self.first, self.log_diffusion, self.log_noise = process.start, process.diffusion.log_scale, base.log_noise
+        self.log_diffusion, self.log_noise = process.diffusion.log_scale, base.log_noise
         self.width, self.moving = round(_SLOTS * min(data.slowness, _LONGEST)), torch.arange(dim) < dim - constants
         self.networks = [
             own for part in (process, parts.decoder) for own in part.modules() if isinstance(own, StateNetwork)
         ]
-        # A window begins in the state's law at any time: its mean, and its root with the logarithms of the diagonal.
         self.usual = torch.zeros(1 + dim, dim, dtype=process.start.dtype, requires_grad=True)
         self._begin(data.slowness)
 
@@ -94,35 +93,6 @@ class Learner:
             process.drift.net.weights()[-1][:, : process.dim] = turn - turn.T - 0.05 * torch.eye(process.dim)
             process.drift.scale.copy_(self.moving / slowness)
             process.drift.walls[2] *= self.moving * min(1.0, self.config.timing.unit / self.config.timing.max_step)
-        self._tie()
-
-    @torch.no_grad()
-    def _tie(self) -> None:
-        """The base's OU process stays a small part of its noise."""
-        base = self.parts.decoder.base
-        self.log_noise.clamp_(min=_QUIETEST)
-        base.log_volatility.copy_(self.log_noise + _SWING + base.log_rate / 2)
-        self.log_diffusion.clamp_(min=_STILL).masked_fill_(~self.moving, _STILL)
-
-    def _usual(self) -> Gaussian:
-        return Gaussian(self.usual[0], self.usual[1:].tril(-1) + self.usual[1:].diagonal().exp().diag())
-
-    def _loss(self, window: Window) -> Tensor:
-        """For each value."""
-        tracker, usual = (
-            LatentFilter(self.parts.process, self.parts.decoder),
-            self._usual(),
-        )
-        own = tracker.first(window.static)
-        first = Gaussian(
-            own.mean.where(window.begins[:, None], usual.mean), own.root.where(window.begins[:, None, None], usual.root)
-        )
-        fit = tracker.log_density(window.slots, first) / (window.slots.codes > 0).sum().clamp(min=1)
-        # Few series cannot show that their beginnings differ from any other time.
-        apart = (self.first[0] - torch.cat([usual.mean, usual.root.norm(dim=1).log()])).square().sum() + self.first[
-            1:
-        ].square().sum()
-        return (apart / _START_SPREAD**2 + self.usual.square().sum()) / 2 / self.data.count - fit
 
     def _weights(self) -> list[Tensor]:
         """Those to train. The user's drift gets a linear readout, under which its states keep their meaning."""
@@ -133,35 +103,43 @@ class Learner:
         weights = [w for w in (*process.parameters(), *decoder.flow.parameters()) if w.requires_grad and w not in idle]
         return [*weights, self.log_noise, self.usual]
 
+    def _objective(self, weights: list[Tensor]) -> Objective:
+        return Objective(LatentFilter(self.parts.process, self.parts.decoder), self.usual, weights, self.data)
+
+    def _limits(self, objective: Objective) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each number of the point: its lowest and highest value, and its prior's precision for each value."""
+        low, high, decay = (np.full_like(objective.point, own) for own in (-np.inf, np.inf, 0))
+        objective.part(low, self.log_noise)[:], objective.part(low, self.log_diffusion)[:] = _QUIETEST, _STILL
+        objective.part(high, self.log_diffusion)[~self.moving.numpy()] = _STILL
+        precisions = {w: precision for own in self.networks for w, precision in own.precisions(self.prior)}
+        for weight in objective.weights:
+            objective.part(decay, weight)[...] = precisions.get(weight, 0.0) / self.data.count
+        return low, high, decay
+
     def train(self, steps: int, rate: float, budget: Budget, share: float = 1.0) -> Learner:
         """Adam with a cosine schedule, which ends early at this `share` of the budget's rest."""
-        weights, rng, data = self._weights(), np.random.default_rng(resolve_seed(None)), self.data
-        precisions = {w: precision for own in self.networks for w, precision in own.precisions(self.prior)}
-        decay = torch.cat([torch.full_like(w, precisions.get(w, 0.0) / data.count).flatten() for w in weights])
-        flat, sizes = torch.cat([w.detach().flatten() for w in weights]), [w.numel() for w in weights]
-        mean, square, count, failures = torch.zeros_like(flat), torch.zeros_like(flat), 0, 0
-        views = [own.view_as(w) for w, own in zip(weights, flat.split(sizes), strict=True)]
-        began, seconds, windows = time.monotonic(), share * budget.left() + 1e-9, 8 if data.count < FEW_VALUES else 16
+        objective, rng, data = self._objective(self._weights()), np.random.default_rng(resolve_seed(None)), self.data
+        shape, point = (8 if data.count < FEW_VALUES else 16, min(self.width, data.longest)), objective.point
+        networks = objective.tracker.compiled_networks(*data.slots, data.static)
+        gradient_of = CompiledGradient(objective, *networks, shape) if networks else objective.gradient
+        (low, high, decay), mean, square = self._limits(objective), np.zeros_like(point), np.zeros_like(point)
+        began, seconds, count, failures = time.monotonic(), share * budget.left() + 1e-9, 0, 0
         for step in range(steps):
             if (done := max(step / steps, min((time.monotonic() - began) / seconds, step / _FEWEST_STEPS))) >= 1:
                 break
             budget.tick()
-            with torch.enable_grad():
-                loss = self._loss(data.draw(windows, self.width, rng))
-                gradients = torch.autograd.grad(loss, weights, materialize_grads=True)
-            gradient = torch.addcmul(torch.cat([own.flatten() for own in gradients]), decay, flat)
-            if not math.isfinite(norm := float(gradient.norm() + 0 * loss.detach())):
+            gradient = gradient_of(data.draw(shape[0], self.width, rng)) + decay * point
+            if not math.isfinite(norm := math.sqrt(np.square(gradient, dtype=float).sum())):
                 if (failures := failures + 1) > _FEWEST_STEPS + count:
                     break
                 continue
             gradient, count = gradient / max(norm, 1.0), count + 1
-            mean.lerp_(gradient, 0.1)
-            square.lerp_(gradient.square(), 0.02)
+            mean += 0.1 * (gradient - mean)
+            square += 0.02 * (gradient * gradient - square)
             size = rate * min(1.0, 20 * done + 0.1) * (1 + math.cos(math.pi * done)) / 2
-            flat.addcdiv_(mean, square.sqrt() + 1e-8, value=-size * (1 - 0.98**count) ** 0.5 / (1 - 0.9**count))
-            with torch.no_grad():
-                torch._foreach_copy_(weights, views)
-            self._tie()
+            point -= size * (1 - 0.98**count) ** 0.5 / (1 - 0.9**count) * mean / (np.sqrt(square) + 1e-8)
+            point.clip(low, high, point)
+        objective.keep()
         for own in self.networks:
             own.linear = False
         if failures >= count:
@@ -173,4 +151,5 @@ class Learner:
     @torch.no_grad()
     def misfit(self) -> float:
         """The loss for each value, on windows that are the same for every learner."""
-        return float(self._loss(self.data.draw(128, self.width, np.random.default_rng(0))).nan_to_num(math.inf))
+        cuts = self.data.draw(128, self.width, np.random.default_rng(0))
+        return float(self._objective([self.usual]).loss(cuts).nan_to_num(math.inf))

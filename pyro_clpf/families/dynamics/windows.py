@@ -26,6 +26,14 @@ class Window(NamedTuple):
     begins: Tensor
 
 
+class Cuts(NamedTuple):
+    """Where pieces lie: their series, the places of their slots `[R, K]`, and whether each is a beginning."""
+
+    series: np.ndarray
+    places: np.ndarray
+    begins: np.ndarray
+
+
 class Windows:
     """An even spread of the series, end to end, each up to its last value. A context counts as zero.
 
@@ -49,25 +57,27 @@ class Windows:
         self.slots = Slots(*(torch.cat([*own, 0 * own[0][:1]]) for own in zip(*parts, strict=True)))
         self.lengths, self.static = torch.cat(lengths).numpy(), torch.cat(static)
         self.firsts, self.count = self.lengths.cumsum() - self.lengths, int((self.slots.codes > 0).sum())
-        self.slowness = max(1.0, memory(panel) / 3)
+        self.longest, self.slowness = int(self.lengths.max()), max(1.0, memory(panel) / 3)
 
-    def cut(self, series: np.ndarray, first: np.ndarray, width: int) -> Window:
+    def _cuts(self, series: np.ndarray, first: np.ndarray, width: int) -> Cuts:
         """From the slots `first` of these series on."""
-        own = first[:, None] + np.arange(min(width, self.lengths[series].max()))
-        places = torch.from_numpy(
-            np.where(own < self.lengths[series, None], self.firsts[series, None] + own, self.lengths.sum())
-        )
-        slots = Slots(*(part.index_select(0, places.flatten()).unflatten(0, places.shape) for part in self.slots))
-        slots.length[:, 0] = 0.0
-        return Window(slots, self.static[series], torch.from_numpy(first == 0))
+        own = first[:, None] + np.arange(min(width, self.longest))
+        return Cuts(series, np.where(own < self.lengths[series, None], self.firsts[series, None] + own, -1), first == 0)
 
-    def draw(self, count: int, width: int, rng: np.random.Generator) -> Window:
+    def window(self, cuts: Cuts) -> Window:
+        """What lies there."""
+        slots = Slots(*(part[cuts.places[:, : (cuts.places >= 0).sum(1).max()]] for part in self.slots))
+        slots.length[:, 0] = 0.0
+        return Window(slots, self.static[cuts.series], torch.from_numpy(cuts.begins))
+
+    def draw(self, count: int, width: int, rng: np.random.Generator) -> Cuts:
         """At random, so that each slot is about as likely to be among them."""
-        series = np.searchsorted(self.firsts, rng.integers(self.lengths.sum(), size=count), "right") - 1
-        first = rng.integers(self.lengths[series]) - width // 2
-        return self.cut(series, first.clip(0, (self.lengths[series] - width).clip(min=0)), width)
+        slots = rng.integers(len(self.slots.length) - 1, size=count)
+        series = self.firsts.searchsorted(slots, "right") - 1
+        first = np.minimum(slots - self.firsts[series] - width // 2, self.lengths[series] - width)
+        return self._cuts(series, np.maximum(first, 0), width)
 
     def whole(self, most: int = 256) -> Window:
         """An even spread of whole series."""
         series = np.arange(len(self.lengths))[:: 1 + (len(self.lengths) - 1) // most]
-        return self.cut(series, 0 * series, int(np.quantile(self.lengths, 0.95, method="higher")))
+        return self.window(self._cuts(series, 0 * series, int(np.quantile(self.lengths, 0.95, method="higher"))))

@@ -24,7 +24,7 @@ from ...data.readings import EXACT, HAS_HIGH, HAS_LOW
 from ...kernels import latent as compiled
 from ...latent.batch import Batch, take
 from ...latent.chain import Chain, Gaussian, Messages, cholesky, identity_like, smooth, times
-from ...latent.field import Field
+from ...latent.field import Field, StateNetwork
 from ...latent.sde import LatentProcess
 from ..decoder import Decoder
 from ..flows.readout import ReadoutFlow
@@ -177,7 +177,8 @@ class LatentFilter(NamedTuple):
         after = Gaussian(belief.mean + times(belief.root, shift), cholesky(belief.root @ kept @ belief.root.mT))
         return total, _where(slot.codes.any(-1), after, belief), torch.stack(sites, 1)
 
-    def _plain(self, slots: Slots, first: Gaussian) -> Filtered:
+    def plain(self, slots: Slots, first: Gaussian) -> Filtered:
+        """`run` without the kernel, and with a gradient."""
         belief, found = Gaussian(first.mean.double(), first.root.double()), []
         for slot in map(Slots, *(own.unbind(1) for own in slots)):
             image, noise = self._moved(belief, slot.driving, slot.length)
@@ -189,34 +190,26 @@ class LatentFilter(NamedTuple):
         density, mean, root, sites = (torch.stack(own, 1).to(slots.length.dtype) for own in zip(*found, strict=True))
         return Filtered(density, Gaussian(mean, root), sites)
 
-    def _problem(self, slots: Slots, first: Gaussian) -> tuple[compiled.Problem, list[Tensor], list[Tensor]] | None:
-        """The kernel's arguments, if it serves."""
+    def compiled_networks(self, *tensors: Tensor) -> tuple[Field, StateNetwork] | None:
+        """The drift and the readout, if the kernel serves them on these tensors."""
         field, flow = self.process.drift, self.decoder.flow
         if type(field) is not Field or type(flow) is not ReadoutFlow or not self.process.midpoint:
             return None
-        if not kernels.serves(field.walls, *slots, *first):
-            return None
-        trained = first.packed(), self._rate(), self._noise(), field.kick(slots.driving)
-        conditions = field.conditions(slots.driving), flow.readout.conditions(slots.showing)
-        readout = flow.readout.weights()
-        bias = 1 if flow.readout.linear else -2
-        readout[bias] = readout[bias] + self.decoder.base.mean
-        return compiled.Problem(*trained, field.walls, slots.length, *conditions, slots[3:]), field.weights(), readout
+        return (field, flow.readout) if kernels.serves(field.walls, *tensors) else None
 
     @torch.no_grad()
     def run(self, slots: Slots, first: Gaussian) -> Filtered:
         """From the belief `first` `[R, *]`."""
-        if not (problem := self._problem(slots, first)):
-            return self._plain(slots, first)
-        density, beliefs, sites = compiled.run_filter(*problem)
+        if not (networks := self.compiled_networks(*slots, *first)):
+            return self.plain(slots, first)
+        (field, readout), shown = networks, networks[1].weights()
+        trained = first.packed(), self._rate(), self._noise(), field.kick(slots.driving)
+        conditions = field.conditions(slots.driving), readout.conditions(slots.showing)
+        bias = 1 if readout.linear else -2
+        shown[bias] = shown[bias] + self.decoder.base.mean
+        problem = compiled.Problem(*trained, field.walls, slots.length, *conditions, slots[3:])
+        density, beliefs, sites = compiled.run_filter(problem, field.weights(), shown)
         return Filtered(density, Gaussian.unpacked(beliefs, self.process.dim), sites)
-
-    def log_density(self, slots: Slots, first: Gaussian) -> Tensor:
-        """The sum over all slots, with its gradient."""
-        if not (arguments := self._problem(slots, first)):
-            return self._plain(slots, first).log_density.sum()
-        problem, drift, readout = arguments
-        return compiled.LogDensity.apply(problem, len(drift), *problem[:4], *drift, *readout)
 
     @torch.no_grad()
     def linearised(
