@@ -22,11 +22,19 @@ from .optimiser import Optimiser
 
 
 class Start(NamedTuple):
-    """Whether a run holds out training data, and the held-out series' and channels' losses at its starting weights."""
+    """What a run's judge remembers.
+
+    Attributes:
+        holds_out: Whether it holds out training data.
+        losses: The held-out series' losses at the starting weights.
+        forecasts: Those of each channel's forecasts.
+        checked: The step of `Optimiser.checked`.
+    """
 
     holds_out: bool = False
     losses: list[float] | None = None
     forecasts: list[float] | None = None
+    checked: int = 0
 
 
 def identity(clpf: CLPF, panels: list[Panel | None], contexts: list[Any], settings: dict[str, Any]) -> dict[str, Any]:
@@ -148,7 +156,11 @@ def resume(
     clpf.config = config
     clpf.load_state_dict({name.removeprefix("model."): t for name, t in tensors.items() if name.startswith("model.")})
     for name, tensor in optimiser.state().items():
-        tensor.copy_(tensors[name])
+        tensor.copy_(tensors.get(name, tensors["best"]) if name == "checked" else tensors[name])
     record = description["history"]
     record.update(loss=tensors["loss"].tolist(), validation=[tuple(pair) for pair in record["validation"]])
-    return History(**record), description["position"], Start(**description.get("start", {}))
+    return (
+        History(**record),
+        description["position"],
+        Start(**{"checked": record["best_step"], **description.get("start", {})}),
+    )

@@ -33,6 +33,7 @@ from .optimiser import Optimiser
 from .processes import Processes
 
 _REPORT_STEPS, _CHECKPOINT_SECONDS, _MAX_FAILURES = 10, 30.0, 20
+_CHECK_GROWTH = 4  # a forecast costs as much as dozens of steps, so a run must have grown so much before the next
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -148,6 +149,9 @@ class Run:
         self.report(bar, 1.0)
         if not history.validation or history.validation[-1][0] < history.steps:
             self.validate()
+        if history.best_step > self.start.checked and not self._passes(self.optimiser.best, history.best_step):
+            history.best_step = self.start.checked
+            self.optimiser.best.copy_(self.optimiser.checked)
         if history.stopped != "early":
             history.stopped = "max_steps" if history.steps >= max_steps else "max_seconds"
         history.seconds = time.monotonic() - self.began
@@ -225,22 +229,27 @@ class Run:
         better = lower and (
             start is None or (math.isfinite(score) and improves(np.array(start), now, burden(self.clpf)))
         )
-        if better and (start is None or burden(self.clpf) < 1 or self._forecasts_hold(self.held)):
+        trusted = history.steps < _CHECK_GROWTH * self.start.checked
+        if better and (trusted or self._passes(optimiser.average, history.steps)):
             history.best_step = history.steps
             optimiser.best.copy_(optimiser.average)
         history.validation.append((history.steps, score))
         optimiser.install(optimiser.weights)
 
-    def _forecasts_hold(self, held: Held) -> bool:
-        """Whether the averaged weights forecast the held data as well as those that were kept at first."""
-        forecasts, optimiser = Forecasts(held), self.optimiser
-        if not forecasts.count:
-            return True
-        now = forecast_losses(self.clpf, forecasts)
-        if self.start.forecasts is None:  # no weights have replaced the first yet
-            optimiser.install(optimiser.best)
-            self.start = self.start._replace(forecasts=forecast_losses(self.clpf, forecasts))
-        return self.processes.follow(forecasts_hold(self.start.forecasts or now, now))
+    def _passes(self, weights: Tensor, step: int) -> bool:
+        """Whether a step's weights forecast the held data as well as a fitted start. They are then `checked`."""
+        optimiser, fitted = self.optimiser, self.start.losses is not None and burden(self.clpf) > 0
+        if step and fitted and self.held is not None and (forecasts := Forecasts(self.held)).count:
+            if self.start.forecasts is None:  # no weights have replaced the first yet
+                optimiser.install(optimiser.best)
+                self.start = self.start._replace(forecasts=forecast_losses(self.clpf, forecasts))
+            optimiser.install(weights)
+            now = forecast_losses(self.clpf, forecasts)
+            if not self.processes.follow(forecasts_hold(self.start.forecasts or now, now)):
+                return False
+        self.start = self.start._replace(checked=step)
+        optimiser.checked.copy_(weights)
+        return True
 
     def save(self) -> None:
         self.written = time.monotonic()

@@ -14,6 +14,7 @@ class Optimiser:
     Attributes:
         average: A running average of the weights, which is less noisy than the last ones.
         best: The weights to leave in the model.
+        checked: The latest of those whose forecasts were looked at, and held.
     """
 
     def __init__(self, model: nn.Module) -> None:
@@ -28,7 +29,7 @@ class Optimiser:
         ]
         self.boost = self.flatten([torch.full_like(w, b) for w, b in zip(self.parameters, boosts, strict=True)])
         self.weights = self.flatten(self.parameters)
-        self.average, self.best = self.weights.clone(), self.weights.clone()
+        self.average, self.best, self.checked = (self.weights.clone() for _ in range(3))
         self.mean, self.square = torch.zeros_like(self.weights), torch.zeros_like(self.weights)
         self.count, self.log_norm = self.weights.new_zeros(()), self.weights.new_zeros(())
 
@@ -39,7 +40,7 @@ class Optimiser:
 
     def state(self) -> dict[str, Tensor]:
         """The tensors that a checkpoint holds."""
-        names = ("weights", "average", "best", "mean", "square", "count", "log_norm")
+        names = ("weights", "average", "best", "checked", "mean", "square", "count", "log_norm")
         return {name: getattr(self, name) for name in names}
 
     @torch.no_grad()
