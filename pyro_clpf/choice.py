@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import time
 from contextlib import closing, nullcontext
@@ -27,7 +28,7 @@ from .support.randomness import resolve_seed, seeded
 # A later family must lower the CRPS by a clear share, by more than chance gives the best of a few starts on so few
 # values, and by some standard errors. One whose networks are still to be trained will gain about `_UNTRAINED`.
 _CLEAR, _BY_CHANCE, _STANDARD_ERRORS, _UNTRAINED = 0.02, 1.5, 2.0, 0.15
-_NEGLIGIBLE = 0.05  # without this share of the values, a start that is still to be trained is as good
+_NEGLIGIBLE = 0.1  # without this share of the values, a start that is still to be trained is as good
 
 
 @fork_safe()
@@ -54,6 +55,7 @@ class _Contest:
         self.kind, self.found = kind, found
         self.rows: dict[str, dict[str, Any]] = {}
         self._scores: list[tuple[Start, Score]] = []
+        self._favoured = functools.cache(lambda family: family.favoured(found))
 
     def built(self, start: Start, seed: int | None) -> CLPF:
         clpf = self.kind.build(start.config, seed, **self.found.modules)
@@ -153,7 +155,7 @@ class _Contest:
         if family.mechanistic:
             return -max(_UNTRAINED, _BY_CHANCE / math.sqrt(self._held_values))
         untrained = family.complete and not holder.complete
-        chance = 0.0 if family.favoured(self.found) else _BY_CHANCE / math.sqrt(self._held_values)
+        chance = 0.0 if self._favoured(family) else _BY_CHANCE / math.sqrt(self._held_values)
         return max(_UNTRAINED if untrained else _CLEAR, chance)
 
     def _beats(self, family: Family, score: Score, holder: Family, held: Score) -> bool:
@@ -162,6 +164,4 @@ class _Contest:
             return gain > min(self._margin(family, holder), -_STANDARD_ERRORS * error)
         if family.complete and not holder.complete and score.near_gain_over(held) < 0:
             return False  # training is at its best one row ahead
-        return gain > max(
-            self._margin(family, holder), 0.0 if family.favoured(self.found) else _STANDARD_ERRORS * error
-        )
+        return gain > max(self._margin(family, holder), 0.0 if self._favoured(family) else _STANDARD_ERRORS * error)

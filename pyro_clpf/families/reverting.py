@@ -6,9 +6,11 @@ import dataclasses
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 
 from ..blueprint.config import Config, Options
+from ..data.readings import Readings
 from ..start.channels import with_marginal_powers
 from ..start.family import Family, Start
 from ..start.findings import Findings
@@ -17,6 +19,7 @@ from ..start.sample import sample_readings, wild_channels, with_encoder_scales
 from ..start.warped_process import Warped, fit_gaussian_process
 
 _LEVEL_GAIN, _SMOOTHNESS_GAIN = 0.005, 0.05
+_TRIAL_VALUES, _TRIAL_SERIES = 25_000, 32  # enough to tell such gains from chance
 _SMOOTHER = ("matern32", "matern52", "matern72")
 
 
@@ -33,23 +36,29 @@ class Reverting(Family):
             skew = torch.zeros_like(readings.values[0, 0])
             config = with_encoder_scales(config, gaps, readings, skew, skew - 3.0, rescales=True)
             return Start(config, partial(start_at, config, None))
-        count, lowest = readings.observed.sum(), torch.where(torch.tensor(wild_channels(config, panel)), -1.0, -8.0)
+        lowest = torch.where(torch.tensor(wild_channels(config, panel)), -1.0, -8.0)
         highest = gaps.new_tensor([-8.0 if own.has_errors else 3.0 for own in config.channels])
         limits = (lowest.double().minimum(highest), highest) if options.flow == "channelwise" else None
 
-        def fitted(**changes: Any) -> tuple[Options, Warped]:
+        def fitted(stride: int, **changes: Any) -> tuple[Options, Warped]:
             trial = dataclasses.replace(options, **changes)
             base = Family.base(self, dataclasses.replace(config, options=trial)).double()
-            return trial, fit_gaussian_process(base, gaps, readings, limits)
+            part = Readings(*(own if own is None else own[::stride] for own in readings))
+            return trial, fit_gaussian_process(base, gaps[::stride], part, limits)
 
-        options, best = fitted()
-        for level in (True, "drifting") if "level" not in given and len(config.channels) > 1 else ():
-            if ((rival := fitted(level=level))[1].fit - best.fit).sum() > _LEVEL_GAIN * count:
+        levels = (True, "drifting") if "level" not in given and len(config.channels) > 1 else ()
+        smoother = self.smoother_bases(options) if "base" not in given else ()
+        stride = int(np.clip(readings.observed.sum().item() // _TRIAL_VALUES, 1, max(1, len(gaps) // _TRIAL_SERIES)))
+        stride = stride if levels or smoother else 1
+        count, (options, best) = readings.observed[::stride].sum(), fitted(stride)
+        for level in levels:
+            if ((rival := fitted(stride, level=level))[1].fit - best.fit).sum() > _LEVEL_GAIN * count:
                 options, best = rival
-        for name in self.smoother_bases(options) if "base" not in given else ():
-            if not ((rival := fitted(base=name))[1].fit - best.fit).sum() > _SMOOTHNESS_GAIN * count:
+        for name in smoother:
+            if not ((rival := fitted(stride, base=name))[1].fit - best.fit).sum() > _SMOOTHNESS_GAIN * count:
                 break
             options, best = rival
+        best = best if stride == 1 else fitted(1)[1]
         config = dataclasses.replace(config, options=options)
         config = with_encoder_scales(config, gaps, readings, best.skew, best.log_curvature, rescales=True)
         return Start(config, partial(start_at, config, best.base))

@@ -73,7 +73,7 @@ class Anchors(Family):
         gaps, readings = sample_readings(config, found.panel)
         skew = torch.zeros_like(readings.values[0, 0])
         config = with_encoder_scales(config, gaps, readings, skew, skew - 3.0, rescales=True)
-        return Start(config, partial(anchor, config, found.panel))
+        return Start(config, partial(anchor, config, found.panel, {}))
 
     def process(self, config: Config, user_drift: Any) -> LatentProcess:
         process = super().process(config, user_drift)

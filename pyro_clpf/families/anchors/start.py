@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import torch
@@ -64,8 +66,11 @@ def channels_drive_each_other(config: Config, panel: Panel) -> bool:
 
 
 @torch.no_grad()
-def anchor(config: Config, panel: Panel, parts: Parts) -> None:
-    """Scale new parts to the data's changes, and with `warm_start`, regress those changes on the values."""
+def anchor(config: Config, panel: Panel, regressed: dict[str, Any], parts: Parts) -> None:
+    """Scale new parts to the data's changes, and with `warm_start`, regress those changes on the values.
+
+    The regression takes long, so it is left in `regressed` for any further parts.
+    """
     process, encoder, decoder = parts
     assert process.diffusion is not None and isinstance(encoder, BridgeEncoder)
     assert isinstance(decoder.flow, AnchoredFlow)
@@ -80,7 +85,12 @@ def anchor(config: Config, panel: Panel, parts: Parts) -> None:
     for net in (drift, process.diffusion.net):
         if isinstance(net, MLP):
             net.layers[0].weight[:, channels : process.dim] = 0.0
-    noise = fit_dynamics(process, pairs, size / 30) if config.options.warm_start else size / 10
+    noise = size / 10
+    if config.options.warm_start:
+        if not regressed:
+            regressed.update(noise=fit_dynamics(process, pairs, size / 30), weights=process.state_dict())
+        process.load_state_dict(regressed["weights"])
+        noise = regressed["noise"].to(size)
     encoder.log_precision[:channels] = -2 * noise.log()
     decoder.flow.log_spread.copy_(noise.log())
     # The base begins as little more than white noise of unit size.
