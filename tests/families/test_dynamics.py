@@ -10,9 +10,12 @@ from pyro.infer import SVI, Predictive, RenyiELBO
 
 import pyro_clpf
 from pyro_clpf import CLPF, Panel, datasets
+from pyro_clpf.families import FAMILIES
 from pyro_clpf.families.dynamics import search
 from pyro_clpf.families.dynamics.learner import Learner
 from pyro_clpf.families.dynamics.motion import swings
+from pyro_clpf.families.dynamics.windows import Windows
+from pyro_clpf.start.findings import Findings
 from tests.families.dynamics_helpers import unfitted
 from tests.helpers import LinearDrift, needs_kernels, ragged, regular
 from tests.kernels.test_latent import awkward
@@ -126,6 +129,15 @@ def test_the_start_fits_a_users_equations():
         Panel(times, values[..., None]), family="dynamics", drift=LinearDrift(0.1), latent_dim=1, seed=0
     )
     assert clpf.process.drift.module.rate.item() == pytest.approx(0.5, abs=0.06)
+
+
+def test_few_values_widen_the_diffusion_of_the_moving_states():
+    found, family = Findings(TRAIN[:2], {"latent_dim": 3}), FAMILIES["dynamics"]
+    config = family.configure(found)
+    learner = Learner(config, family.build(config, None, None), Windows(config, found.panel), 1).bent(1.0)
+    learner.install(parts := family.build(config, None, None))
+    growth = (2 * (parts.process.diffusion.log_scale - learner.log_diffusion)).exp()
+    assert growth.tolist() == pytest.approx([*[1 + 150 / TRAIN[:2].num_values] * 2, 1], rel=1e-5)
 
 
 def test_a_filter_that_breaks_down_drops_out(monkeypatch):

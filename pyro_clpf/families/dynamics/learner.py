@@ -23,6 +23,7 @@ from .windows import Windows
 
 _LONGEST = 4.0  # how many times longer a slow system's windows may be
 _SLOTS, _FEWEST_STEPS, FEW_VALUES = 40, 20, 1500
+_LINEAR_DOUBT, _DOUBT = 50, 150  # the values at which the drift's error equals the diffusion
 _STILL, _QUIETEST, _MARGIN = math.log(1e-3), math.log(1e-3), 0.3
 
 
@@ -54,8 +55,11 @@ class Learner:
 
     @torch.no_grad()
     def install(self, parts: Parts) -> None:
-        """Give new parts these weights."""
+        """Give new parts these weights. A drift from few values is off, which acts like further diffusion."""
         parts.process.load_state_dict(self.parts.process.state_dict())
+        assert parts.process.diffusion is not None
+        doubt = math.log1p((_LINEAR_DOUBT if self.linear else _DOUBT) / self.data.count) / 2
+        parts.process.diffusion.log_scale += doubt * self.moving.to(parts.process.diffusion.log_scale)
         parts.decoder.load_state_dict(self.parts.decoder.state_dict())
 
     def record(self, series: int) -> None:

@@ -69,16 +69,17 @@ class Search:
 
     def _single(self) -> Start:
         ladder = _LADDER if self.dim is None else [(self.dim, 0), *[(self.dim, 1)] * (self.dim > 2 and self.several)]
+        steps = int(np.clip(8 * math.sqrt(self.data.count), 600, 1500))
         probes: dict[Learner, float] = {}
         for k, (dim, constants) in enumerate(ladder):
-            probe = self._linear(dim, constants).bent(_PRIORS[0]).train(_PROBE_STEPS, _RATE, self.budget, 0.1)
+            probe = self._linear(dim, constants).bent(_PRIORS[0]).train(steps // 5, _RATE, self.budget, 0.1)
             probes[probe] = probe.misfit() + _STATE_COST * dim
             best = min(probes, key=probes.__getitem__)
             if k == 1 and self.referee and self._loss(best) > self.referee.bar + 2 * _SLACK:
                 return self._start([best], _PROBE_STEPS)
-            if (k and best is not probe) or not self.budget.left():
+            # One poor start of the second size would otherwise leave a rich system with two states.
+            if (k > 1 and best is not probe) or not self.budget.left():
                 break
-        steps = int(np.clip(8 * math.sqrt(self.data.count), 600, 1500))
         return self._start([best.train(steps, _RATE, self.budget, 0.6)], steps // 2)
 
     def _promising(self, linear: Learner, loss: float) -> bool:
