@@ -30,6 +30,14 @@ template <int Bytes = 32, class T> inline Vector<T, Bytes> load(const T* from) {
 template <class T, class V> inline void store(T* to, V value) { *reinterpret_cast<Vector<T, sizeof(V)>*>(to) = value; }
 template <class T> inline Index padded(Index size) { return (size + width<T> - 1) / width<T> * width<T>; }
 
+// For a row, a call of `memmove` costs more than the copy.
+template <class T> inline void copy_few(const T* from, Index count, T* to) {
+    Index i = 0;
+    for (; i + width<T> <= count; i += width<T>) store(to + i, load(from + i));
+    for (Index end = count - i, k = 0; k < width<T> - 1; ++k)
+        if (k < end) to[i + k] = from[i + k];
+}
+
 // Memory in which no vector straddles two cache lines.
 template <class T> struct OnCacheLines {
     using value_type = T;

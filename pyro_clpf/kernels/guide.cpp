@@ -53,7 +53,7 @@ template <class T, bool Backward> struct GuideKernel {
     // The clamped state, then the last `count` inputs.
     void see(Index row, Index k, T* to, Index count) const {
         for (Index m = 0; m < dim; ++m) to[m] = std::clamp<T>(states[node(row, k) * dim + m], -bound, bound);
-        std::copy_n(inputs + (row % input_rows * steps + k + 1) * width_in - count, count, to + dim);
+        copy_few(inputs + (row % input_rows * steps + k + 1) * width_in - count, count, to + dim);
     }
 
     void unsee(Index row, Index k, const T* score, Index count) const {
@@ -72,7 +72,7 @@ template <class T, bool Backward> struct GuideKernel {
     void open_gates(Cell& cell, const Chosen& chosen, Index k) const {
         for (Index r = 0; r < chosen.begun; ++r) {
             see(chosen.beginning[r], k, cell.x[r], width_in);
-            std::copy_n(phis + node(chosen.beginning[r], k) * size, size, cell.phi[r]);
+            copy_few(phis + node(chosen.beginning[r], k) * size, size, cell.phi[r]);
         }
         of_inputs.forward(cell.x, cell.seen, chosen.begun);
         of_phi.forward(cell.phi, cell.recalled, chosen.begun);
@@ -90,7 +90,7 @@ template <class T, bool Backward> struct GuideKernel {
         for (Index r = 0; r < chosen.count; ++r) {
             const Index row = chosen.active[r], seen = dim + width_in;
             see(row, k, own.x()[r], width_in);
-            std::copy_n(phis + node(row, k + 1) * size, net.inputs() - seen, own.x()[r] + seen);
+            copy_few(phis + node(row, k + 1) * size, net.inputs() - seen, own.x()[r] + seen);
             if (prior.depth) see(row, k, base.x()[r], prior.inputs() - dim);
         }
         own.forward(chosen.count);
@@ -100,7 +100,7 @@ template <class T, bool Backward> struct GuideKernel {
     void step(Cell& cell, Pass<T>& own, Pass<T>& base, Index first, Index last, Index k) const {
         const Chosen chosen = choose(first, last, k);
         for (Index row = first; row < last; ++row) {
-            std::copy_n(phis + node(row, k) * size, size, phis + node(row, k + 1) * size);
+            copy_few(phis + node(row, k) * size, size, phis + node(row, k + 1) * size);
             for (Index m = 0; m < dim; ++m)
                 states[node(row, k + 1) * dim + m] = states[node(row, k) * dim + m] + shocks[(row * steps + k) * dim + m];
         }
@@ -158,7 +158,7 @@ template <class T, bool Backward> struct GuideKernel {
         of_phi.backward(cell.phi, cell.recalled, cell.d_phi, gradient.gates[1], chosen.begun);
         for (Index r = 0; r < chosen.begun; ++r) {
             unsee(chosen.beginning[r], k, cell.dx[r], width_in);
-            std::copy_n(cell.d_phi[r], size, d_phi + chosen.beginning[r] * size);
+            copy_few(cell.d_phi[r], size, d_phi + chosen.beginning[r] * size);
         }
     }
 

@@ -88,7 +88,7 @@ template <class T, bool Backward> struct LatentFilter {
                 const T* codes = all.codes + place(lane, k) * all.channels;
                 seen[lane] = *std::max_element(codes, codes + all.channels);
                 for (Index p = 0; seen[lane] > 0 && p < points; ++p) {
-                    std::copy_n(all.showing + place(lane, k) * conditions, conditions, shown.x()[states.count()] + n);
+                    copy_few(all.showing + place(lane, k) * conditions, conditions, shown.x()[states.count()] + n);
                     states.add(p, lane), values.add(p, lane);
                 }
             }

@@ -56,4 +56,4 @@ class Rows(NamedTuple):
 
 def mixed(own: Tensor, common: Tensor, share: Tensor) -> Tensor:
     """Standard normal numbers, with this `share` of their variance in common."""
-    return own * (1 - share).sqrt() + common * share.sqrt()
+    return (own * (1 - share).sqrt()).addcmul_(common.to(own.dtype), share.sqrt())

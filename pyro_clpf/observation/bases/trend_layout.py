@@ -58,8 +58,8 @@ class Structure:
         gap = np.abs(elapsed.clip(min=0) - before.clip(min=0)) / timeline.timing.unit
         columns = [self._hats(when)]
         for phase, count in zip(timeline.timing.phases(elapsed, timeline.starts), self.harmonics, strict=True):
-            angles = phase[..., None] * np.arange(1, count + 1)
-            columns.append(np.stack([np.cos(angles), np.sin(angles)], -1).reshape(*phase.shape, -1))
+            turns = np.exp(1j * phase)[..., None].repeat(count, -1).cumprod(-1)
+            columns.append(turns.view(np.float64))  # each harmonic's cosine and sine
         columns.append(np.broadcast_to(timeline.covariates[:, None], (*elapsed.shape, timeline.covariates.shape[1])))
         bank, unknown = np.zeros((*elapsed.shape, 0)), np.zeros((*elapsed.shape, 1))
         if schedule is not None:
