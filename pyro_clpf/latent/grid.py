@@ -28,6 +28,7 @@ class Timing:
         months: For each period, its number of calendar months, or 0 if its length is fixed. May be empty.
         zone: The time zone whose clock days, weeks and months follow, if any.
         oldest: Networks see no age beyond this one, if it is given.
+        rest: In a forecast beyond `oldest`, the latent state moves for only this much longer, if it is given.
     """
 
     unit: float
@@ -41,6 +42,7 @@ class Timing:
     months: tuple[int, ...] = ()
     zone: str | None = None
     oldest: float | None = None
+    rest: float | None = None
 
     @property
     def num_features(self) -> int:
@@ -51,6 +53,16 @@ class Timing:
         """The number of steps in each gap, as floats so that an absurd number does not overflow."""
         # The slack keeps rounding error from adding a step to a gap of a whole number of steps.
         return np.maximum(np.ceil(np.minimum(gaps, self.max_gap) / self.max_step - 1e-5), gaps > 0)
+
+    def forecast_steps(self, elapsed: np.ndarray) -> np.ndarray:
+        """How long the latent state moves between the nodes `[B, n + 1]` of a forecast, in model units.
+
+        Beyond the training ages and the series' own rows, a learned drift leads to states in which no value was ever
+        seen, and no held-out series can show what that does. So the state slows to a halt.
+        """
+        assert self.rest is not None
+        beyond = (elapsed - elapsed[:, :1].clip(min=self.oldest)).clip(min=0)
+        return np.diff(elapsed - beyond - self.rest * np.expm1(-beyond / self.rest)).clip(min=0) / self.unit
 
     def features(self, elapsed: np.ndarray, starts: np.ndarray) -> np.ndarray:
         """`[B, n, 1 + num_features]` at `elapsed` `[B, n]` after `starts` `[B]`.

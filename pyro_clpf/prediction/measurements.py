@@ -145,11 +145,11 @@ def _draw_values(clpf: CLPF, track: Track, elapsed: np.ndarray, given: Given) ->
     return decoder.flow.from_base(decoder.flow.rounded(values, features), features)
 
 
-def fill(clpf: CLPF, track: Track, times: np.ndarray, given: Given | None) -> Tensor:
+def fill(clpf: CLPF, track: Track, times: np.ndarray, given: Given | None, forecast: bool = True) -> Tensor:
     """Standardised measurements at `times` `[B, Q]` in any order, or latent states if nothing is `given`."""
     order = np.argsort(times, 1, kind="stable")
     elapsed = np.take_along_axis(times, order, 1) - track.timeline.starts[:, None]
     beyond = (elapsed[:, -1] - track.elapsed[:, -1]).max() / clpf.max_step
-    track = track.extended(clpf, max(1, int(np.ceil(beyond))))
+    track = track.extended(clpf, max(1, int(np.ceil(beyond))), forecast)
     drawn = track.states_at(clpf, elapsed) if given is None else _draw_values(clpf, track, elapsed, given)
     return take(drawn, _index(np.argsort(order, 1), drawn))

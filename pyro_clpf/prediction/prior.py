@@ -158,7 +158,7 @@ def sample(
                 track = Track.on_grid(
                     clpf.process.nodes(clpf.prior(part, own_context).sample((num_samples,)), batch), batch
                 )
-            values[:, own] = units.restore(fill(clpf, track, queries.times[own], Given(base)))
+            values[:, own] = units.restore(fill(clpf, track, queries.times[own], Given(base), forecast=False))
     ess = values.new_full(queries.times.shape, num_samples)
     plan = template.hide_values(template.pad(template.flat_times) < np.inf) if config.inputs else None
     return collect(values, ess, queries, template.ids, channels, axis, plan, config.channels)

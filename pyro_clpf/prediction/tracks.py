@@ -55,17 +55,19 @@ class Track:
     def _with_static(self, features: np.ndarray) -> Tensor:
         return join(self.nodes.new_tensor(features), self.static.unsqueeze(-2))
 
-    def extended(self, clpf: CLPF, count: int) -> Track:
+    def extended(self, clpf: CLPF, count: int, forecast: bool = True) -> Track:
         """The paths after `count` more steps of the prior. The posterior drift has no place there."""
         timing = clpf.config.timing
         elapsed = self.elapsed[:, -1:] + timing.max_step * np.arange(count + 1)
-        length, states = self.nodes.new_tensor(timing.max_step / timing.unit), [self.nodes[..., -1, :]]
-        for setting in self.setting(elapsed[:, :-1]).unbind(-2):
+        whole = np.full((len(elapsed), count), timing.max_step / timing.unit)
+        lengths = self.nodes.new_tensor(timing.forecast_steps(elapsed) if forecast and timing.rest else whole)
+        states = [self.nodes[..., -1, :]]
+        for setting, length in zip(self.setting(elapsed[:, :-1]).unbind(-2), lengths.split(1, 1), strict=True):
             states.append(clpf.process.step(states[-1], setting, length, normal_like(states[-1])))
         return Track(
             torch.cat([self.nodes[..., :-1, :], torch.stack(states, -2)], -2),
             np.concatenate([self.elapsed[:, :-1], elapsed], 1),
-            torch.cat([self.steps, length.expand(len(self.steps), count)], 1),
+            torch.cat([self.steps, lengths], 1),
             self.timeline,
             self.static,
         )

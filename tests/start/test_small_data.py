@@ -80,6 +80,19 @@ def test_networks_earn_their_place_where_the_base_is_wrong():
     assert clpf.summary().networks.all() and nll(clpf, test) < nll(CLPF.from_data(train), test) - 0.2
 
 
+def test_beyond_the_training_ages_a_forecasts_state_halts():
+    """Under a drift of 1 a gap, it moves at full speed up to the age of 20, and then by a tenth of that at most."""
+    panel = regular(np.random.default_rng(0).normal(size=(10, 21)).cumsum(1))
+    clpf, ages = CLPF.from_data(panel, family="trend", latent_dim=1, max_step=1.0, seed=0), np.array([15.0, 20, 22, 60])
+    with torch.no_grad():
+        for weight in clpf.process.parameters():
+            weight.zero_()
+        clpf.process.drift.net.output.bias.fill_(1.0), clpf.process.diffusion.log_scale.fill_(-20.0)
+    early = panel[:1].select_rows(panel.times[:1] <= 10)
+    states = pyro_clpf.predict_states(clpf, early, ages, num_samples=1, seed=0).values.flatten()
+    np.testing.assert_allclose(states - states[0], [0, 5, 5 + 2 * (1 - np.exp(-1)), 7], atol=1e-4)
+
+
 def test_growth_goes_on_far_past_the_training_span():
     clpf = fitted(datasets.GBM(span=10.0).sample(200, seed=0))
     draws = pyro_clpf.sample(clpf, [0.3, 30.0], num_samples=2000, seed=0)

@@ -23,6 +23,7 @@ from .summary import columns
 
 _WEIGHT_SCALE, _ENOUGH_ROWS = 0.15, 600
 _MANY_SERIES, _MANY_VALUES = 500, 30_000
+_JUDGED_WHOLE, _REST = 10, 0.1
 
 
 class Trend(Family):
@@ -63,7 +64,9 @@ class Trend(Family):
     def start(self, config: Config, found: Findings) -> Start:
         panel = found.panel
         oldest = float((panel.flat_times[panel.first_rows + panel.lengths - 1] - series_starts(config, panel)).max())
-        timing = dataclasses.replace(config.timing, oldest=oldest)
+        # A few series are judged by their ends, and so beyond what training saw. A user's drift is meant to hold.
+        halts = oldest > 0 and len(panel) >= _JUDGED_WHOLE and config.timing.ages and config.options.drift != CUSTOM
+        timing = dataclasses.replace(config.timing, oldest=oldest, rest=_REST * oldest if halts else None)
         config, base = fit_structure(dataclasses.replace(config, timing=timing), panel)
         gaps, readings = sample_readings(config, panel)
         log_curvature = gaps.new_tensor([own.log_curvature for own in config.channels])
