@@ -117,10 +117,16 @@ def _draw_portrait(ax: Any, view: _View) -> None:
     for k, path in enumerate(view.paths[:_DRAWN]):
         ax.plot(*shown(path).T, color="C1", lw=0.9, alpha=0.7, label=None if k else "smoothed paths")
     steps = shown(places + arrows) - shown(places)
-    ax.quiver(
-        *shown(places).T, *steps.T, color="C0", angles="xy", scale_units="xy", scale=1, zorder=3, label="learned drift"
-    )
+    ax.quiver(*shown(places).T, *steps.T, color="C0", angles="xy", scale_units="xy", scale=1, zorder=3)
+    ax.plot([], [], ls="", marker=r"$\rightarrow$", ms=14, color="C0", label="learned drift")
     ax.set(ylabel=literal(view.names[1]), yscale="log" if view.logs[1] else "linear")
+
+
+def _plain_log_ticks(axis: Any) -> None:
+    ticker, (low, high) = optional("matplotlib.ticker"), axis.get_view_interval()
+    steps = (1,) if high > 1000 * low else (1, 2, 5)
+    axis.set_major_locator(ticker.LogLocator(subs=steps) if high > 8 * low else ticker.MaxNLocator(5))
+    axis.set(major_formatter="{x:g}", minor_formatter=ticker.NullFormatter())
 
 
 @torch.no_grad()
@@ -160,6 +166,9 @@ def plot_dynamics(clpf: CLPF, panel: Panel, *, context: Any = None, seed: int | 
     else:
         _draw_portrait(ax, view)
     ax.set(xlabel=literal(view.names[0]), xscale="log" if view.logs[0] else "linear")
+    for axis in (ax.xaxis, ax.yaxis):
+        if axis.get_scale() == "log":
+            _plain_log_ticks(axis)
     ax.spines[["top", "right"]].set_visible(False)
     figure.legend(loc="outside lower center", ncols=2, frameon=False)
     return figure
