@@ -21,15 +21,11 @@ from ..blueprint.config import CUSTOM, Config
 from ..data.panel import Panel
 from ..families import family_of
 from ..latent.batch import Batch, take
-from ..latent.distributions import FirstState, PathDistribution, PosteriorPath, PriorPath
+from ..latent.distributions import PathDistribution, PriorPath
 from ..latent.encoders import NoEncoder
-from ..latent.lookahead import LookaheadEncoder, SteeredPath
 from ..latent.sde import LatentProcess, NoDrift
 from ..observation.decoder import Decoder
 from ..observation.distribution import ObservedSeries
-from ..observation.dosed import DosedDecoder
-from ..observation.filters.latent import LatentFilter
-from ..observation.filters.subjects import Subjects
 from ..observation.flows.channelwise import ChannelwiseFlow, WarpsAlone
 from ..observation.units import Units
 from ..start.family import Family, Parts
@@ -167,14 +163,7 @@ class CLPF(nn.Module):
         """The encoder's proposal for the path, with the shapes of `prior`."""
         self._registration.register("process", self.process)
         self._registration.register("encoder", self.encoder)
-        batch = self.prepare(panel, context)
-        if isinstance(self.decoder, DosedDecoder):
-            return FirstState(self.process, batch, Subjects.of(self.decoder, batch).proposal())
-        if isinstance(self.encoder, LookaheadEncoder):
-            return SteeredPath(
-                self.process, self.encoder, batch, LatentFilter(self.process, self.decoder).messages(batch)
-            )
-        return PosteriorPath(self.process, self.encoder, batch)
+        return self.traits.posterior(self.parts, self.prepare(panel, context))
 
     def likelihood(self, path: Tensor, panel: Panel, context: Tensor | None = None) -> ObservedSeries:
         """The values given a path: batch shape `[..., B]`, event `[N, D]`, in the user's units."""

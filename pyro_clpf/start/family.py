@@ -11,14 +11,17 @@ from torch import Tensor, nn
 
 from ..blueprint.config import CUSTOM, Config, Options
 from ..blueprint.preparation import ROW_FEATURES
+from ..latent.batch import Batch
 from ..latent.bridge import BridgeEncoder
+from ..latent.distributions import PathDistribution, PosteriorPath
 from ..latent.encoders import Encoder, GlobalEncoder, InitialEncoder, NoEncoder, PiecewiseEncoder
-from ..latent.lookahead import LookaheadEncoder
+from ..latent.lookahead import LookaheadEncoder, SteeredPath
 from ..latent.networks import MLP
 from ..latent.sde import Diffusion, LatentProcess, NeuralDrift, NoDrift, default_diffusion
 from ..latent.user_drift import UserDrift
 from ..observation.bases.process import KERNELS, BaseProcess, WhiteNoise
 from ..observation.decoder import Decoder
+from ..observation.filters.latent import LatentFilter
 from ..observation.flows.anode import AnodeFlow
 from ..observation.flows.channelwise import ChannelwiseFlow
 from ..observation.flows.flow import Flow, UserFlow
@@ -209,6 +212,13 @@ class Family:
     def gains(self, config: Config) -> int:
         """The size of the learned gain through which the flow sees the state, or 0 if it sees the state itself."""
         return config.options.latent_dim
+
+    def posterior(self, parts: Parts, batch: Batch) -> PathDistribution:
+        """The guide's proposal for the latent path."""
+        process, encoder, decoder = parts
+        if isinstance(encoder, LookaheadEncoder):
+            return SteeredPath(process, encoder, batch, LatentFilter(process, decoder).messages(batch))
+        return PosteriorPath(process, encoder, batch)
 
     def log_prior(self, config: Config, parts: Parts) -> Tensor | None:
         """One training series' share of the weights' log prior, if they have one."""

@@ -18,7 +18,9 @@ from ...blueprint.admission import series_starts
 from ...blueprint.config import Config
 from ...data.kinds import Link, make_link
 from ...data.panel import Panel
+from ...latent.batch import Batch
 from ...latent.chain import cholesky
+from ...latent.distributions import FirstState, PathDistribution
 from ...latent.encoders import Encoder, NoEncoder
 from ...latent.events import Events
 from ...latent.sde import LatentProcess
@@ -95,6 +97,10 @@ class Compartments(Family):
 
     def steps(self, trained: list[str]) -> int | None:
         return _STEPS
+
+    def posterior(self, parts: Parts, batch: Batch) -> PathDistribution:
+        assert isinstance(parts.decoder, DosedDecoder)
+        return FirstState(parts.process, batch, Subjects.of(parts.decoder, batch).proposal())
 
     def summary(self, config: Config, parts: Parts, slope: Tensor) -> dict[str, Any]:
         assert isinstance(parts.decoder, DosedDecoder)
