@@ -117,14 +117,14 @@ class Forecasts:
         groups = owners[:, None] * asked.shape[1] + stretch * (held.early is not None or len(panel) < _GROUPS)
         self.groups = np.unique(groups[asked], return_inverse=True)[1]
 
-    def score(self, clpf: CLPF, closely: bool = False) -> Score:
+    def score(self, clpf: CLPF, closely: bool = False, particles: int = _DRAWS) -> Score:
         """With the same seed for every model. Few values are scored `closely` by more draws."""
         truth = self.truth
         count = _DRAWS * (int(np.clip(_CLOSE_CELLS // truth.flat_values.size, 1, 8)) if closely else 1)
         with silenced():
             times = np.split(truth.flat_times, truth.first_rows[1:])
             draws = predict(
-                clpf, self.given, times, num_samples=count, num_particles=_DRAWS, context=self.context, seed=0
+                clpf, self.given, times, num_samples=count, num_particles=particles, context=self.context, seed=0
             )
         losses = crps(draws, truth).nan_to_num().cpu()
         totals = torch.zeros(self.groups.max() + 1, losses.shape[-1], dtype=losses.dtype, device="cpu")

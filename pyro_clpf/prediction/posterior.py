@@ -310,6 +310,7 @@ def predict_next(
     values, units = clpf.like.new_zeros(shape, dtype=torch.float64), clpf.units(panel)
     ess, count = values.new_full(shape[1:3], num_samples), num_particles or max(128, num_samples)
     random = _is_random(clpf, panel)
+    count = count if random or clpf.decoder.base.members else 1  # else all particles are alike
     with clpf.seeded(seed):
         # No path is kept, so a long series takes little more room than a short one.
         for index, part, own in in_chunks(clpf, panel, steps, context, Load(max(1, max(count, num_samples) // 2))):

@@ -57,6 +57,9 @@ class AutoregressiveBase(BaseProcess):
     def transition(self, ticks: Tensor) -> tuple[Tensor, Tensor]:
         # A Taylor series keeps each entry's relative precision over short gaps. Long gaps are halved until it holds.
         # A gap counts only up to a growth of 1e13, so that nothing overflows.
+        if ticks.dim() > 3 and ticks.is_cpu and not ticks.requires_grad and (ticks == ticks[:1]).all():
+            # Without a latent clock, all draws have the same gaps.
+            return tuple(own.unsqueeze(2).expand(-1, -1, *ticks.shape) for own in self.transition(ticks[0]))  # type: ignore[return-value]
         drift, roots = self._companion(), self.roots()
         ticks = ticks.double().minimum(_MOST_GROWTH / roots.real.amax(1).clamp(min=1e-9))
         reach = float((ticks.detach().nan_to_num() * roots.abs().amax(1)).max()) if ticks.numel() else 0.0
