@@ -1,3 +1,4 @@
+import gc
 import os
 
 import matplotlib
@@ -30,3 +31,7 @@ def kernel_calls(monkeypatch):
     names, run = [], Call.run
     monkeypatch.setattr(Call, "run", lambda self, name: (names.append(name), run(self, name))[1])
     return names
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection walks through all of torch, pandas and matplotlib

@@ -21,6 +21,10 @@ def test_code_samples(page, tmp_path, monkeypatch):
     fit, names = pyro_clpf.fit, {}
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(pyro_clpf, "fit", lambda *args, **options: fit(*args, **{**options, "max_steps": 3}))
+    backtest = pyro_clpf.backtest
+    monkeypatch.setattr(
+        pyro_clpf, "backtest", lambda *args, **given: backtest(*args, **given | {"folds": 2}, max_steps=3)
+    )
     choose = pyro_clpf.CLPF.from_data
 
     def briefly(panel, **options):  # the text about doses depends on the family that is chosen

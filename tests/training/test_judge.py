@@ -27,6 +27,7 @@ def test_weights_that_forecast_worse_are_never_kept(spoiled_from, kept, looks, m
         asked.append(20 * next(k for k, own in enumerate(seen) if torch.equal(own, weights(model))))
         return [2.0 if asked[-1] > spoiled_from else 1.0] * 2
 
+    monkeypatch.setattr(loop.Run, "_bounds", lambda run, batch, *_: clpf.decoder.base.mean.sum().expand(len(batch)))
     monkeypatch.setattr(loop, "losses", losses), monkeypatch.setattr(loop, "forecast_losses", forecast_losses)
     history = fit(clpf, TRAIN, VALIDATION, max_steps=120, progress=False, seed=0)
     assert history.best_step == kept and torch.equal(weights(clpf), seen[kept // 20])
