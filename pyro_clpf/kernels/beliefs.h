@@ -15,7 +15,7 @@ struct Gaussian {
 
     // The mean, and two points along each column of the root.
     void spread(V* points) const {
-        std::copy_n(mean, n, points);
+        copy(mean, n, points);
         for (Index j = 0; j < n; ++j)
             for (Index i = 0; i < n; ++i) {
                 points[(1 + 2 * j) * n + i] = mean[i] + REACH * root()[i * n + j];
@@ -122,14 +122,14 @@ struct Prediction {
         product<false, true>(bent.data(), image.bend.data(), image.bend.data(), n);
         for (Index k = 0; k < n * n; ++k) covariance[k] += BEND * bent[k];
         for (Index i = 0; i < n; ++i) covariance[i * n + i] += double(rate[i]) * length;
-        std::copy_n(image.mean.data(), n, after.mean);
+        copy(image.mean.data(), n, after.mean);
         cholesky(after.root(), covariance.data(), n);
     }
 
     // Writes the points' scores, and leaves that of the covariance in `covariance`.
     void backward(Gaussian after, Gaussian d_after, V* points) {
         cholesky_backward(covariance.data(), d_after.root(), after.root(), n);
-        std::copy_n(d_after.mean, n, score.mean.data());
+        copy(d_after.mean, n, score.mean.data());
         product(score.slope.data(), covariance.data(), image.slope.data(), n);
         product(score.bend.data(), covariance.data(), image.bend.data(), n);
         for (Index k = 0; k < n * n; ++k) score.slope[k] *= 2, score.bend[k] *= 2 * BEND;
@@ -151,7 +151,7 @@ struct Correction {
 
     void begin() {
         taken.clear();
-        std::fill_n(shift.data(), n, V{}), std::fill_n(kept.data(), n * n, V{});
+        clear(shift.data(), n), clear(kept.data(), n * n);
         for (Index i = 0; i < n; ++i) kept[i * n + i] += 1;
     }
 

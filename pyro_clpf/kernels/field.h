@@ -59,7 +59,7 @@ template <class T> struct FieldStep {
         : field(field), n(field.n), count(count), first(field.net, count * LANES), second(field.net, count * LANES),
           rows(n), lengths(count), x(count * n), middle(x), y(x), score(x), d_middle(x), passed(x) {}
 
-    void begin() { rows.places.clear(), std::fill_n(lengths.data(), count, V{}); }
+    void begin() { rows.places.clear(), clear(lengths.data(), count); }
 
     void prepare(Index state, Index lane, double length, const T* conditions) {
         for (Index c = 0, row = rows.count(), end = field.conditions(); c < end; ++c)

@@ -130,7 +130,7 @@ template <class T, bool Backward> struct LatentFilter {
         void back_through_row(Gradient& gradient, Index k) {
             if (!show_points(k, false)) return;
             take_cells(k, false), passing = scores;
-            std::fill_n(centres.data(), points * all.channels, V{});
+            clear(centres.data(), points * all.channels);
             const Gaussian score{n, scores.data()};
             correction.backward(belief(2 * k + 1), belief(2 * k + 2), score, centres.data(), gradient.noise.data());
             values.gather(shown.dy(), centres), shown.backward(gradient.readout, states.count());
@@ -144,7 +144,7 @@ template <class T, bool Backward> struct LatentFilter {
             passing = scores, prediction.backward(belief(2 * k + 1), score, step.score.data());
             for (Index i = 0; i < n; ++i) gradient.rate[i] += moving > 0 ? prediction.covariance[i * n + i] * moving : V{};
             step.backward(gradient.field);
-            std::fill_n(scores.data(), size, V{}), score.collect(step.score.data());
+            clear(scores.data(), size), score.collect(step.score.data());
             for (Index i = 0; i < n; ++i) spread[i] = moving > 0 ? scores[i] : V{};
             if (all.d_jump) from_lanes(all.d_jump + place(0, k) * n, spread.data(), n, all.slots * n, count);
             unless(moving, scores.data(), passing.data());

@@ -3,6 +3,11 @@
 
 #include "common.h"
 
+inline void clear(V* to, Index count) { std::memset(to, 0, count * sizeof(V)); }
+inline void copy(const V* from, Index count, V* to) {
+    for (Index i = 0; i < count; ++i) to[i] = from[i];
+}
+
 inline V dot(const V* a, const V* b, Index n, Index step = 1) {
     V sum{};
     for (Index i = 0; i < n; ++i) sum += a[i * step] * b[i];

@@ -95,7 +95,8 @@ class Field(StateNetwork):
 
     def amounts(self, setting: Tensor) -> Tensor:
         """The setting's doses, over typical ones."""
-        return setting[..., list(self.doses)] / setting.new_tensor(list(self.doses.values()))
+        each = (setting[..., column, None] / size for column, size in self.doses.items())
+        return torch.cat([setting[..., :0], *each], -1)
 
     def kick(self, setting: Tensor) -> Tensor | None:
         """What the setting's doses add to the state, if the model has any."""
