@@ -28,7 +28,6 @@ from .support.randomness import resolve_seed, seeded
 # A later family must lower the CRPS by a clear share, by more than chance gives the best of a few starts on so few
 # values, and by some standard errors. One whose networks are still to be trained will gain about `_UNTRAINED`.
 _CLEAR, _BY_CHANCE, _STANDARD_ERRORS, _UNTRAINED = 0.02, 1.5, 2.0, 0.15
-_FEW_PARTICLES = 16  # before training, the values say little of the latent state, or the guide follows them
 _NEGLIGIBLE = 0.1  # without this share of the values, a start that is still to be trained is as good
 
 
@@ -113,7 +112,7 @@ class _Contest:
     def _score(self, start: Start) -> Score:
         if (known := next((score for own, score in self._scores if own is start), None)) is None:
             clpf = self.built(start, 0)
-            known = self.forecasts.score(clpf, **({} if clpf.traits.complete else {"particles": _FEW_PARTICLES}))
+            known = self.forecasts.score(clpf, untrained=not clpf.traits.complete)
             self._scores.append((start, known))
         return known
 

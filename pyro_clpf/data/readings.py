@@ -54,6 +54,10 @@ class Readings(NamedTuple):
         """Which cells hold a value."""
         return self.observed if self.codes is None else self.codes == EXACT
 
+    def every(self, stride: int) -> Readings:
+        """An even spread of the series `[B, N, D]`."""
+        return Readings(*(part if part is None else part[::stride] for part in self))  # type: ignore[arg-type]
+
     def row(self, index: int) -> Readings:
         """One row, as `[..., 1, D]`."""
         return Readings(*(part if part is None else part[..., index : index + 1, :] for part in self))  # type: ignore[arg-type]

@@ -10,7 +10,6 @@ import numpy as np
 import torch
 
 from ..blueprint.config import Config, Options
-from ..data.readings import Readings
 from ..start.channels import with_marginal_powers
 from ..start.family import Family, Start
 from ..start.findings import Findings
@@ -43,8 +42,7 @@ class Reverting(Family):
         def fitted(stride: int, **changes: Any) -> tuple[Options, Warped]:
             trial = dataclasses.replace(options, **changes)
             base = Family.base(self, dataclasses.replace(config, options=trial)).double()
-            part = Readings(*(own if own is None else own[::stride] for own in readings))
-            return trial, fit_gaussian_process(base, gaps[::stride], part, limits)
+            return trial, fit_gaussian_process(base, gaps[::stride], readings.every(stride), limits)
 
         levels = (True, "drifting") if "level" not in given and len(config.channels) > 1 else ()
         smoother = self.smoother_bases(options) if "base" not in given else ()

@@ -60,7 +60,7 @@ class Timing:
         Beyond the training ages and the series' own rows, a learned drift leads to states in which no value was ever
         seen, and no held-out series can show what that does. So the state slows to a halt.
         """
-        assert self.rest is not None
+        assert self.rest is not None and self.oldest is not None
         beyond = (elapsed - elapsed[:, :1].clip(min=self.oldest)).clip(min=0)
         return np.diff(elapsed - beyond - self.rest * np.expm1(-beyond / self.rest)).clip(min=0) / self.unit
 

@@ -117,8 +117,12 @@ class Forecasts:
         groups = owners[:, None] * asked.shape[1] + stretch * (held.early is not None or len(panel) < _GROUPS)
         self.groups = np.unique(groups[asked], return_inverse=True)[1]
 
-    def score(self, clpf: CLPF, closely: bool = False, particles: int = _DRAWS) -> Score:
-        """With the same seed for every model. Few values are scored `closely` by more draws."""
+    def score(self, clpf: CLPF, closely: bool = False, untrained: bool = False) -> Score:
+        """With the same seed for every model. Few values are scored `closely` by more draws.
+
+        An `untrained` model needs few particles: the values say little of its state, or its guide follows them.
+        """
+        particles = _DRAWS // 4 if untrained else _DRAWS
         truth = self.truth
         count = _DRAWS * (int(np.clip(_CLOSE_CELLS // truth.flat_values.size, 1, 8)) if closely else 1)
         with silenced():

@@ -59,7 +59,7 @@ class CompiledGradient:
             self.kernel.run()
             self.total.fill(0)
             self._back(cuts)
-            values = max(np.count_nonzero(self.buffers[5]), 1)
+            values = max(int(np.count_nonzero(self.buffers[5])), 1)
             self.total *= -1 / values if math.isfinite(self.kernel.density.sum()) else math.nan
             self._add_prior()
         return self.total

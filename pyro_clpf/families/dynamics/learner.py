@@ -59,7 +59,8 @@ class Learner:
         parts.process.load_state_dict(self.parts.process.state_dict())
         assert parts.process.diffusion is not None
         doubt = math.log1p((_LINEAR_DOUBT if self.linear else _DOUBT) / self.data.count) / 2
-        parts.process.diffusion.log_scale += doubt * self.moving.to(parts.process.diffusion.log_scale)
+        log_scale = parts.process.diffusion.log_scale
+        log_scale.add_(doubt * self.moving.to(log_scale))
         parts.decoder.load_state_dict(self.parts.decoder.state_dict())
 
     def record(self, series: int) -> None:

@@ -51,7 +51,7 @@ def fit_autoregression(gaps: Tensor, readings: Readings, values: int) -> Autoreg
     """The base for `readings` `[B, N, D]`. It is fitted to series with about this many `values`."""
     base = AutoregressiveBase(readings.values.shape[-1]).double()
     stride = max(1, min(int(readings.observed.sum()) // values, len(gaps) // 8))
-    data = gaps[::stride], Readings(*(part if part is None else part[::stride] for part in readings))  # type: ignore[arg-type]
+    data = gaps[::stride], readings.every(stride)
     point = anchor = torch.cat(_parts(base))
     unit, damping = torch.eye(len(point), dtype=point.dtype), torch.ones_like(point[0])
 
