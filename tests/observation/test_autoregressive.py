@@ -61,6 +61,7 @@ def test_the_defaults_find_the_equation_and_come_near_the_exact_likelihood(proce
     assert 0.9 - 4 * np.sqrt(0.09 / test.num_values) < coverage < 0.95  # the noise's floor widens the shortest gaps
 
 
+@pytest.mark.slow
 def test_smooth_data_that_obey_no_equation_keep_a_stationary_base():
     rng = np.random.default_rng(0)
     rises = 1 / (1 + np.exp(-(np.arange(40) - rng.uniform(10, 30, (60, 1))) / 3)) + rng.normal(0, 0.01, (60, 40))
