@@ -33,7 +33,7 @@ def main(series=300, max_steps=150, output="output/online_anomaly.png"):
     ax.plot(stream.time, stream.x, "k.", label="observed")
     ax.plot(stream.time[flagged], stream.x[flagged], "ro", mfc="none", ms=12, label="flagged")
     ax.set(xlabel="time", ylabel="x")
-    ax.legend()
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
     Path(output).parent.mkdir(exist_ok=True)
     figure.savefig(output)
     return flagged
