@@ -13,9 +13,10 @@
 #include "truncation.h"
 
 enum Code { HAS_LOW = 1, HAS_HIGH = 2, EXACT = 4 };
-enum Job { FORWARD, BACKWARD, SMOOTH, SIMULATE };
+enum Job { FORWARD, BACKWARD, SMOOTH, SIMULATE, DRAW };
 // The arrays in Python's order. On the way back the results hold their scores, and the score of what is given
-// is SCORE places on. The smoother's results are the signal and a score; the simulation's values are its shocks.
+// is SCORE places on. The smoother's results are the signal and a score; the values of a simulation or a
+// draw are its shocks.
 enum Part { MOVES, LOADING = 3, NOISE, VALUES, UPPER, MEAN, COVARIANCE, CODES, FORECAST, VARIANCE, LAST_MEAN, LAST_COVARIANCE, SCORE };
 
 struct Problem {
@@ -218,22 +219,32 @@ template <class Moves, int States> struct Filter : Problem {
 
     static V root(V x) { return V{std::sqrt(x[0]), std::sqrt(x[1]), std::sqrt(x[2]), std::sqrt(x[3])}; }
 
+    // Adds a draw to the first `c` entries of k. The Cholesky factorisation skips a pivot that is zero but for rounding.
+    template <class F> void add_draw(Index c, Index row, F covariance) {
+        for (Index j = 0; j < c; ++j) {
+            for (Index i = j; i < c; ++i) {
+                dk[i] = covariance(j, i);
+                for (Index l = 0; l < j; ++l) dk[i] -= P(state, i, l) * P(state, j, l);
+            }
+            const auto usable = dk[j] > 2.220446049250313e-15 * covariance(j, j);
+            const V scale = usable ? 1 / root(usable ? dk[j] : V{} + 1) : V{}, shock = arrays[VALUES].read(j, row);
+            for (Index i = j; i < c; ++i) k[i] += (P(state, i, j) = dk[i] * scale) * shock;
+        }
+    }
+
+    void draw() {
+        for (Index i = 0; i < n(); ++i) k[i] = V{};
+        add_draw(n(), 0, [&](Index i, Index j) { return arrays[COVARIANCE].read(i * n() + j); });
+        for (Index i = 0; i < n(); ++i) arrays[LAST_MEAN].write(i, 0, k[i]);
+    }
+
     // k is the state. The columns are standard normal shocks: of the coupled states, then of the last others.
-    // The Cholesky factorisation skips a pivot that is zero but for rounding.
     void simulate() {
         const Index c = moves.core();
         for (Index i = 0; i < n(); ++i) k[i] = arrays[MEAN].read(i);
         for (Index row = 0; row < rows; ++row) {
             read_system(row), moves.transform(&k[0], 1, false);
-            for (Index j = 0; j < c; ++j) {
-                for (Index i = j; i < c; ++i) {
-                    dk[i] = moves.added(j, i);
-                    for (Index l = 0; l < j; ++l) dk[i] -= P(state, i, l) * P(state, j, l);
-                }
-                const auto usable = dk[j] > 2.220446049250313e-15 * moves.added(j, j);
-                const V scale = usable ? 1 / root(usable ? dk[j] : V{} + 1) : V{}, shock = arrays[VALUES].read(j, row);
-                for (Index i = j; i < c; ++i) k[i] += (P(state, i, j) = dk[i] * scale) * shock;
-            }
+            add_draw(c, row, [&](Index i, Index j) { return moves.added(i, j); });
             for (Index j = c, i = n() - columns + c; j < columns; ++j, ++i)
                 k[i] += root(moves.wander(i - c)) * arrays[VALUES].read(j, row);
             arrays[FORECAST].write(0, row, sum([&](Index i) { return h[i] * k[i]; }));
@@ -259,14 +270,18 @@ template <Job job> struct KalmanKernel : Problem {
             if constexpr (job == BACKWARD) filter.backward(tape);
             if constexpr (job == SMOOTH) filter.smooth(tape);
             if constexpr (job == SIMULATE) filter.simulate();
+            if constexpr (job == DRAW) filter.draw();
         }
     }
 
     // The two commonest sizes have their loops unrolled.
     void run(Index group) {
-        if (!trend) return states == 1 ? run_with<GivenMoves<1>, 1>(group) : run_with<GivenMoves<0>, 0>(group);
-        if (core == 3) return run_with<TrendMoves<3>, 0>(group);
-        states == 6 ? run_with<TrendMoves<4>, 6>(group) : run_with<TrendMoves<4>, 0>(group);
+        if constexpr (job != DRAW) {
+            if (trend && core == 3) return run_with<TrendMoves<3>, 0>(group);
+            if (trend) return states == 6 ? run_with<TrendMoves<4>, 6>(group) : run_with<TrendMoves<4>, 0>(group);
+            if (states == 1) return run_with<GivenMoves<1>, 1>(group);
+        }
+        run_with<GivenMoves<0>, 0>(group);
     }
     void finish() const {}
 };
@@ -275,3 +290,4 @@ EXPORT(kalman_forward_float64, KalmanKernel<FORWARD>)
 EXPORT(kalman_backward_float64, KalmanKernel<BACKWARD>)
 EXPORT(kalman_smooth_float64, KalmanKernel<SMOOTH>)
 EXPORT(kalman_simulate_float64, KalmanKernel<SIMULATE>)
+EXPORT(kalman_draw_float64, KalmanKernel<DRAW>)

@@ -6,7 +6,6 @@ The tensors are the three of the moves, then `loading, noise, values, upper, mea
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -50,10 +49,11 @@ def _run(job: str, sizes: Sizes, tensors: Sequence[Tensor | None], shapes: Seque
         tensor, strides = tensors[k] if k < len(tensors) else None, [0] * (len(lead) + 3)
         if tensor is not None:
             call.check(tensor, shapes[k])
-            entries = tensor.dim() - len(lead) - 2
-            tensor = tensor.detach().resolve_neg().reshape(math.prod(tensor.shape[:entries]), *tensor.shape[entries:])
-            entry, *others, row, channel = tensor.stride()
-            strides = [entry, row, *others, channel]
+            tensor = tensor.resolve_neg()
+            if (entries := tensor.dim() - len(lead) - 2) > 1:
+                tensor = tensor.flatten(0, entries - 1)
+            *entry, row, channel = tensor.stride()
+            strides = [entry.pop(0) if entries else 0, row, *entry, channel]
         call.sizes += strides
         call.buffers.append(tensor)
     call.run(f"kalman_{job}")
@@ -105,3 +105,13 @@ def simulate(sizes: Sizes, moves: Sequence[Tensor], loading: Tensor, first: Tens
     shapes[7] = (sizes.states, *shapes[7][2:])
     _run("simulate", sizes, [*moves, loading, None, shocks, None, first, None, None, signal], shapes)
     return signal
+
+
+def draw(covariance: Tensor, shocks: Tensor) -> Tensor:
+    """A centred draw with this covariance `[n, n, ..., D]`, from standard normal `shocks` `[n, ..., D]`."""
+    covariance, shocks, n = covariance.unsqueeze(-2), shocks.unsqueeze(-2), len(shocks)
+    tensors: list[Tensor | None] = [None] * 13
+    tensors[5], tensors[8], tensors[12] = shocks, covariance, (drawn := _new(shocks.shape))
+    sizes = Sizes(False, n, n, n, shocks.shape[1:])
+    _run("draw", sizes, tensors, [*sizes.given(), (), (), shocks.shape])
+    return drawn.squeeze(-2)

@@ -79,7 +79,9 @@ class Call:
 
     def read(self, tensor: Tensor | None, *shape: int) -> None:
         """Add a buffer that the kernel only reads, and that is copied if it is not contiguous."""
-        self.write(None if tensor is None else tensor.detach().resolve_neg().contiguous(), *shape)
+        if tensor is not None and (tensor.is_neg() or not tensor.is_contiguous()):
+            tensor = tensor.detach().resolve_neg().contiguous()
+        self.write(tensor, *shape)
 
     def write(self, tensor: Tensor | None, *shape: int) -> None:
         """Add a buffer that the kernel may change."""

@@ -75,18 +75,32 @@ def series_context(clpf: CLPF, context: Any, size: int) -> Tensor | None:
     return context
 
 
-def in_chunks(
-    clpf: CLPF, panel: Panel, steps: np.ndarray, context: Any, load: Load, alone: bool = False
-) -> Iterator[Chunk]:
-    """The panel in groups that fit the working memory, or each series `alone`. `steps` is from `clpf.check`."""
+def _groups(clpf: CLPF, steps: np.ndarray, load: Load, alone: bool = False) -> list[np.ndarray]:
     check_values("Use fewer particles or draws", particles=load.paths, steps=(steps + 1 + load.extra_steps).max())
     lengths = np.ceil(load.share * (steps + 1) + load.extra_steps).astype(np.int64)
-    context = series_context(clpf, context, len(panel))
     # Each particle holds covariance matrices: a joint one, or one a channel, which should stay near the cache.
     base = clpf.decoder.base
     at_once = (
         2 * _WORKING_VALUES // base.coupled**2 if base.coupled else _CACHED_VALUES // (base.states**2 * base.clocks)
     )
-    at_once = min(16_384, at_once)
-    for index in chunks(lengths, _row_budget(clpf) / load.paths, 1 if alone else at_once // load.paths):
-        yield Chunk(index, panel[index], None if context is None else context[index])
+    return chunks(lengths, _row_budget(clpf) / load.paths, 1 if alone else min(16_384, at_once) // load.paths)
+
+
+def _chunk(panel: Panel, context: Tensor | None, index: np.ndarray) -> Chunk:
+    return Chunk(index, panel[index], None if context is None else context[index])
+
+
+def in_chunks(
+    clpf: CLPF, panel: Panel, steps: np.ndarray, context: Any, load: Load, alone: bool = False
+) -> Iterator[Chunk]:
+    """The panel in groups that fit the working memory, or each series `alone`. `steps` is from `clpf.check`."""
+    groups, context = _groups(clpf, steps, load, alone), series_context(clpf, context, len(panel))
+    return (_chunk(panel, context, index) for index in groups)
+
+
+def divided(clpf: CLPF, chunk: Chunk, steps: np.ndarray, load: Load) -> list[Chunk]:
+    """A chunk in parts that fit a larger load, with their positions in it. `steps` and `load` are the whole panel's."""
+    groups = _groups(clpf, steps[chunk.positions], load._replace(extra_steps=load.extra_steps[chunk.positions]))
+    if len(groups) == 1:
+        return [chunk._replace(positions=np.arange(len(chunk.panel)))]
+    return [_chunk(chunk.panel, chunk.context, index) for index in groups]

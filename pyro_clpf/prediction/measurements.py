@@ -152,4 +152,4 @@ def fill(clpf: CLPF, track: Track, times: np.ndarray, given: Given | None, forec
     beyond = (elapsed[:, -1] - track.elapsed[:, -1]).max() / clpf.max_step
     track = track.extended(clpf, max(1, int(np.ceil(beyond))), forecast)
     drawn = track.states_at(clpf, elapsed) if given is None else _draw_values(clpf, track, elapsed, given)
-    return take(drawn, _index(np.argsort(order, 1), drawn))
+    return take(drawn, _index(np.argsort(order, 1), drawn)) if (np.diff(order) < 0).any() else drawn

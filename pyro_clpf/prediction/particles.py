@@ -160,7 +160,10 @@ class ParticleFilter:
             unchanged = torch.arange(count, device=stale.device)[:, None, None]
             ancestors = torch.where(stale, resample(self.log_weight, count), unchanged)
             self.state, self.phi = pick(self.state, ancestors), pick(self.phi, ancestors)
-            before, self.belief = self.belief, kalman.select(self.belief, _flat(ancestors))
+            before = self.belief
+            self.belief = kalman.select(before._replace(freedom=None), _flat(ancestors))._replace(
+                freedom=before.freedom
+            )
             if self._varied is not None:  # a place keeps its parameters, and how far they moved its mean
                 self._varied_belief = self._varied_belief._replace(
                     mean=self._varied_belief.mean + self.belief.mean - before.mean

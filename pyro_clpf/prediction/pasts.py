@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..blueprint.admission import channel_order
 from ..data.panel import Panel
+from ..latent.batch import Batch
 from ..model.clpf import CLPF
 from ..observation.dosed import DosedDecoder
 from ..observation.filters import kalman
@@ -33,6 +34,16 @@ class Pasts(NamedTuple):
     ess: Tensor
     imputed: Tensor | None = None
     last: kalman.State | None = None
+
+    def of(self, series: np.ndarray, batch: Batch) -> Pasts:
+        """Those of some `series`, padded as in their own `batch`."""
+        (_, rows), nodes, imputed = batch.index.shape, batch.steps.shape[1] + 1, self.imputed
+        return Pasts(
+            self.nodes[:, series, :nodes],
+            self.ess[series, :nodes],
+            None if imputed is None else imputed[:, series, :rows],
+            self.last and kalman.State(self.last.value[:, :, series]),
+        )
 
 
 def _distinct(ancestors: Tensor, count: int) -> Tensor:

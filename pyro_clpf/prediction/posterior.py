@@ -12,18 +12,18 @@ from torch import Tensor
 from ..blueprint.admission import series_starts, warn_of_far_values
 from ..data.arrays import pad_times
 from ..data.panel import Panel
-from ..latent.batch import Batch, take
+from ..latent.batch import Batch
 from ..model.clpf import CLPF
 from ..observation.dosed import DosedDecoder
 from ..observation.filters import kalman
 from ..support.forks import fork_safe
 from ..support.sizes import check_counts, check_values
-from .chunking import Chunk, Load, forecast_load, in_chunks, posterior_load
+from .chunking import Chunk, Load, divided, forecast_load, in_chunks, posterior_load
 from .draws import Draws, collect
 from .gaussian import GaussianFilter
 from .measurements import Given, fill, joint_base, last_state
 from .particles import ParticleFilter, pick, shuffled_picks
-from .pasts import SMOOTHING_FILTERS, SMOOTHING_PARTICLES, Effort, is_random, posterior_paths
+from .pasts import SMOOTHING_FILTERS, SMOOTHING_PARTICLES, Effort, Pasts, is_random, posterior_paths
 from .queries import Queries
 from .subjects import SubjectFilter
 from .tracks import Track
@@ -39,6 +39,23 @@ def sequential_filter(clpf: CLPF) -> type[ParticleFilter]:
 def _loose_at(batch: Batch, row: int) -> Tensor | None:
     """Which channels have left their detected kind by a row, `[B, 1, D]`."""
     return None if batch.flags.loose is None else batch.flags.loose[:, row].unsqueeze(1)
+
+
+def _ess_at(pasts: Pasts, batch: Batch, times: np.ndarray) -> Tensor:
+    """The effective number of paths at `times` `[B, Q]`."""
+    grid = batch.grid
+    nodes = [
+        np.searchsorted(own, asked - start) for own, asked, start in zip(grid.elapsed, times, grid.starts, strict=True)
+    ]
+    return pasts.ess.gather(1, torch.as_tensor(np.minimum(nodes, grid.index[:, -1:]), device=pasts.ess.device))
+
+
+def _from_the_ends(clpf: CLPF, track: Track, pasts: Pasts, given: Given, draws: int) -> tuple[Track, Given]:
+    """Where the `draws` of a pure forecast begin. They take turns among the pasts."""
+    owners = torch.arange(draws, device=pasts.nodes.device) % len(pasts.nodes)
+    first = pasts.last or last_state(clpf, pasts.nodes, given, owners)
+    ends = Track.at(track.nodes[owners, :, -1], track.elapsed[:, -1], track.timeline, track.static)
+    return ends, Given(given.base, first=first)
 
 
 def _predict(
@@ -73,27 +90,23 @@ def _predict(
     members, starts = [clpf] if latent else clpf.pool()[:draws], series_starts(clpf.config, panel)
     shares = [len(range(k, draws, len(members))) for k in range(len(members))]
     bases = [joint_base(member, queries.times, starts, share) for member, share in zip(members, shares, strict=True)]
-    for chunk in in_chunks(
-        clpf, panel, steps, context, load(clpf, effort.pasts, effort.particles * effort.filters, extra)
-    ):
-        index, batch = chunk.positions, clpf.prepare(chunk.panel, chunk.context)
-        asked = queries.times[index]
+    # The filter of a pure forecast holds no queries. It pays for each row, so it takes more series at a time.
+    filtering = load(clpf, effort.pasts, effort.particles * effort.filters, 0 if effort.onward else extra)
+    for chunk in in_chunks(clpf, panel, steps, context, filtering):
+        parts = divided(clpf, chunk, steps, filtering._replace(extra_steps=extra))
         for k, (member, share) in enumerate(zip(members, shares, strict=True)):
             sizes = min(share, effort.pasts), effort.particles, effort.filters
-            pasts = posterior_paths(member, chunk, *sizes, last=effort.onward and not varied)
-            track = Track.on_grid(pasts.nodes, batch)
-            node = [np.searchsorted(e, t - s) for e, t, s in zip(track.elapsed, asked, batch.grid.starts, strict=True)]
-            node_index = torch.as_tensor(np.minimum(node, batch.grid.index[:, -1:]), device=ess.device)
-            ess[index] += take(pasts.ess.unsqueeze(-1), node_index)[..., 0] if effort.random else share
-            given = Given(bases[k], batch, pasts.imputed)
-            if effort.onward:
-                owners = torch.arange(share, device=ess.device) % len(pasts.nodes)
-                first = last_state(member, pasts.nodes, given, owners) if varied else pasts.last
-                given = Given(given.base, first=first)
-                track = Track.at(track.nodes[owners, :, -1], track.elapsed[:, -1], track.timeline, track.static)
-            drawn = fill(member, track, asked, None if latent else given)
-            drawn = drawn.double() if latent else clpf.units(panel).restore(drawn, _loose_at(batch, -1))
-            values[k :: len(members), index] = drawn
+            found = posterior_paths(member, chunk, *sizes, last=effort.onward and not varied)
+            for own, part, own_context in parts:
+                index, batch = chunk.positions[own], clpf.prepare(part, own_context)
+                pasts, asked = found if len(parts) == 1 else found.of(own, batch), queries.times[index]
+                ess[index] += _ess_at(pasts, batch, asked) if effort.random else share
+                track, given = Track.on_grid(pasts.nodes, batch), Given(bases[k], batch, pasts.imputed)
+                if effort.onward:
+                    track, given = _from_the_ends(member, track, pasts, given, share)
+                drawn = fill(member, track, asked, None if latent else given)
+                drawn = drawn.double() if latent else clpf.units(panel).restore(drawn, _loose_at(batch, -1))
+                values[k :: len(members), index] = drawn
     return collect(values, ess, queries, panel.ids, names, panel.axis, panel, () if latent else clpf.config.channels)
 
 

@@ -133,7 +133,7 @@ class Marginal:
         readings, log_jacobian = self._own if trial is None else self.read(trial)
         varied = base.given(theta, base.coefficients)
         root = varied.coefficient_root()
-        columns = varied.combine(root, self.design, varied.levers(self.design)[1])
+        columns = varied.combine(root, self.design, varied.levers(self.design))
         white = root.new_zeros(*theta.shape[:-2], theta.shape[-1], len(root))
         # What an interval says depends on the mean, so the filter runs again at better coefficients.
         for again in (True, True, False) if readings.codes is not None else (False,):

@@ -106,7 +106,7 @@ def _set_pattern(base: StructuralBase, marginal: Marginal, point: Tensor) -> Non
     pattern, varied = marginal.posterior(base, theta).coefficients().nan_to_num(), base.given(theta, base.coefficients)
     first = 4 + base.covariates + len(base.structure.knots) + len(base.orders)
     pattern[0], pattern[4 : 4 + base.covariates], pattern[first : first + base.covariates] = 0.0, 0.0, 0.0
-    curve = varied.combine(pattern, design, varied.levers(design)[1]).masked_fill(~marginal.observed, torch.nan)
+    curve = varied.combine(pattern, design, varied.levers(design)).masked_fill(~marginal.observed, torch.nan)
     pattern[0] = -curve.nanmean((0, 1))
     base.pattern.copy_((pattern / (curve + pattern[0]).square().nanmean((0, 1)).sqrt()).nan_to_num(0.0, 0.0, 0.0))
 

@@ -34,7 +34,7 @@ class System(NamedTuple):
         wandering: How many of the last states wander. The other uncoupled ones are constant.
         shocks: The gross ones that it may have.
         jumps: The further variance that such shocks have given the first state.
-        common: What the series of a draw have in common, and the share `[D]` of their own shocks that this is.
+        common: What the series of a draw have in common.
     """
 
     moves: Moves | TrendMoves
@@ -44,7 +44,7 @@ class System(NamedTuple):
     wandering: int = 0
     shocks: Shocks | None = None
     jumps: Tensor | None = None
-    common: tuple[Rows, Tensor] | None = None
+    common: Rows | None = None
 
 
 class Kernel:

@@ -31,29 +31,41 @@ class Common(NamedTuple):
         walks = normal_like(like.float(), (streams, draws, len(grid) + 1, len(like))).cumsum(2)
         return cls(torch.as_tensor(grid, device=like.device), walks)
 
-    def at(self, when: Tensor, step: Tensor) -> Rows:
+    def at(self, when: Tensor, step: Tensor, share: Tensor | None) -> Rows:
         """For consecutive rows `[B, N, 1]`."""
         ends = torch.searchsorted(self.grid, torch.cat([(when - step)[:, :1], when], 1)[..., 0] + _SAME)
-        last, count = ends[:, 1:], ends.diff(dim=1).clamp(min=0).unsqueeze(-1)
-        on_grid = (count > 0) & ((self.grid[(last - 1).clamp(min=0)].unsqueeze(-1) - when).abs() <= _SAME)
-        moves = self.walks[1:, :, ends].diff(dim=-2) * count.clamp(min=1).rsqrt()
-        return Rows(moves, count > 0, self.walks[0][:, last] - self.walks[0][:, (last - 1).clamp(min=0)], on_grid)
+        count, last = ends.diff(dim=1).clamp(min=0).unsqueeze(-1), (ends[:, 1:] - 1).clamp(min=0)
+        return Rows(
+            self.walks, ends, count, (count > 0) & ((self.grid[last].unsqueeze(-1) - when).abs() <= _SAME), share
+        )
 
 
 class Rows(NamedTuple):
-    """Standard normal numbers for rows `[S, B, N, D]`, and which rows `[B, N, 1]` have them.
+    """The numbers that rows take. They are gathered only when a draw needs them.
 
     Attributes:
-        moves: For the states' shocks, `[K - 1, ...]`.
-        noise: For the measurements.
+        walks: As in `Common`. The first is for the measurements, and the others for the states' shocks.
+        ends: Where each row's numbers end, after where the first row's begin, `[B, N + 1]`.
+        count: How many numbers a row takes, `[B, N, 1]`.
+        measured: Which rows lie on the grid, and so share their measurement's noise, `[B, N, 1]`.
+        share: Of a series' own shocks, the part that is common, `[D]`; or None if there is none.
     """
 
-    moves: Tensor
-    moved: Tensor
-    noise: Tensor
+    walks: Tensor
+    ends: Tensor
+    count: Tensor
     measured: Tensor
+    share: Tensor | None
+
+    def noise(self) -> Tensor:
+        """Standard normal numbers for the measurements, `[S, B, N, D]`."""
+        return _at(self.walks[0].diff(dim=-2), (self.ends[:, 1:] - 1).clamp(min=0))
+
+    def shocks(self, streams: slice, share: Tensor | float) -> Tensor:
+        """Standard normal numbers `[*, S, B, N, D]` for some states, with this `share` of their variance in common."""
+        common, share = _at(self.walks[1:][streams], self.ends).diff(dim=-2), (share * (self.count > 0)).float()
+        return normal_like(common).mul_((1 - share).sqrt()).addcmul_(common, (share / self.count.clamp(min=1)).sqrt())
 
 
-def mixed(own: Tensor, common: Tensor, share: Tensor) -> Tensor:
-    """Standard normal numbers, with this `share` of their variance in common."""
-    return (own * (1 - share).sqrt()).addcmul_(common.to(own.dtype), share.sqrt())
+def _at(walks: Tensor, places: Tensor) -> Tensor:
+    return walks.index_select(-2, places.flatten()).unflatten(-2, places.shape)

@@ -13,8 +13,12 @@ from torch import Tensor
 
 def spread(array: Tensor, entries: int, shape: Any) -> Tensor:
     """An array in float64 whose first axes are `entries`, with the others broadcast to `shape`."""
-    lead, rest = array.shape[:entries], array.shape[entries:]
-    return array.double().reshape(*lead, *[1] * (len(shape) - len(rest)), *rest).expand(*lead, *shape)
+    lead, rest, array = array.shape[:entries], array.shape[entries:], array.double()
+    if rest == shape:
+        return array
+    if entries and len(rest) < len(shape):
+        array = array.reshape(*lead, *[1] * (len(shape) - len(rest)), *rest)
+    return array.expand(*lead, *shape)
 
 
 def stacked(rows: list[list[Any]], like: Tensor) -> Tensor:

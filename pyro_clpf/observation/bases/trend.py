@@ -13,7 +13,7 @@ from __future__ import annotations
 import copy
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -40,6 +40,24 @@ ABSENT = -20.0
 """The logarithm of a part that is left out. Without slopes of their own, series share none either."""
 _LOWEST_FREEDOM = 3.0
 _LINE = 3.0  # the prior scale of the shared slope: steady growth covers √12 standard deviations over its span
+
+
+class Levers(NamedTuple):
+    """What the mean is made of at some rows, besides the design's columns. Each is `[..., B, N, D]`.
+
+    Attributes:
+        fixed: The part that has no coefficient.
+        slope: What slopes multiply.
+        faster: What following multiplies, where doses add up.
+        clock: The shared curve's, with a first entry for the row before.
+        fading: What the curve's last slope and OU value multiply, if a row lies beyond the training data.
+    """
+
+    fixed: Tensor | float
+    slope: Tensor
+    faster: Tensor | None
+    clock: Tensor
+    fading: tuple[Tensor, Tensor] | None
 
 
 class StructuralBase(BaseProcess):
@@ -155,19 +173,25 @@ class StructuralBase(BaseProcess):
         centre, slower, faster = torch.stack(each, -1)
         return centre, 10 * (slower - centre), 10 * (faster - centre)
 
-    def levers(self, design: Design) -> tuple[Any, Tensor, Tensor | None]:
-        """The part of the mean that has no coefficient, what slopes multiply, and what following may multiply.
+    def _clock_through(self, logs: dict[str, Tensor], time: Tensor, step: Tensor) -> Tensor:
+        """At the row before the first, and at each row."""
+        return self._clock(logs, torch.cat([time[:, :1] - step[:, :1], time], 1))
 
-        Where doses add up, series differ in their two time scales, to first order, instead.
-        """
-        logs = self.logs()
-        lever = self._clock(logs, design.when) * self.ages
+    def levers(self, design: Design, logs: dict[str, Tensor] | None = None) -> Levers:
+        """Where doses add up, series differ in their two time scales, to first order, instead of in their slopes."""
+        logs, fading = logs or self.logs(), None
+        clock = self._clock_through(logs, design.when, design.step)
+        lever = clock[..., 1:, :] if self.ages else 0 * clock[..., 1:, :]
+        # Only a CPU is asked whether a row lies past the training data, since a GPU would have to wait.
+        if self.curved and (not design.when.is_cpu or design.when.max() > 1 + 1e-9):
+            beyond, damping = (clock[..., 1:, :] - 1).clamp(min=0), logs["shared_damping"].exp()
+            fading = (-damping * beyond).expm1() / -damping, (-logs["rate"].exp() * beyond).expm1()
         if not self.supplies:
-            return 0.0, lever, None
+            return Levers(0.0, lever, None, clock, fading)
         centre, slower, faster = self._dosed(logs, design)
-        return centre, torch.where(self._additive(centre), slower, lever), faster
+        return Levers(centre, torch.where(self._additive(centre), slower, lever), faster, clock, fading)
 
-    def combine(self, coefficients: Tensor, design: Design, lever: Tensor) -> Tensor:
+    def combine(self, coefficients: Tensor, design: Design, levers: Levers) -> Tensor:
         """The mean `[..., B, N, D]` that is linear in `coefficients` `[..., K, D]`."""
         few, sloped, many = coefficients.split([4, self.covariates, design.columns.shape[-1]], -2)
         intercept, slope, last_slope, last_ou = few[..., None, None, :, :].unbind(-2)
@@ -176,51 +200,43 @@ class StructuralBase(BaseProcess):
             slope = slope + torch.einsum(
                 "bnk,...kd->...bnd", design.columns[..., first : first + self.covariates], sloped
             )
-        total = torch.addcmul(intercept + torch.einsum("bnk,...kd->...bnd", design.columns, many), slope, lever)
-        if self.curved and self._reaches_beyond(design):
-            logs = self.logs()
-            beyond, damping = (self._clock(logs, design.when) - 1).clamp(min=0), logs["shared_damping"].exp()
-            total = total - last_slope * (-damping * beyond).expm1() / damping
-            total = total + last_ou * (-logs["rate"].exp() * beyond).expm1()
+        total = torch.addcmul(intercept + torch.einsum("bnk,...kd->...bnd", design.columns, many), slope, levers.slope)
+        if levers.fading:
+            total = total.addcmul(last_slope, levers.fading[0]).addcmul(last_ou, levers.fading[1])
         return total
 
     def system(self, ticks: Tensor, design: Any = None) -> System:
         logs, gap = self.logs(), design.gap
-        variance = functools.cache(lambda name: (2 * logs[name]).exp())
-        plain = (self._clock(logs, design.age) - self._clock(logs, design.age - design.step)).abs()
-        time = torch.addcmul(plain * (gap == 0), plain * torch.where(gap > 0, 1 / gap, 0.0), ticks)
-        centre, lever, faster = self.levers(design)
+        variance, levers = functools.cache(lambda name: (2 * logs[name]).exp()), self.levers(design, logs)
+        same = gap.is_cpu and torch.equal(design.age, design.when)
+        plain = (levers.clock if same else self._clock_through(logs, design.age, design.step)).diff(dim=-2).abs()
+        time = plain * torch.addcmul((gap == 0).double(), torch.where(gap > 0, 1 / gap, 0.0), ticks)
         parameters = [logs["rate"].exp(), logs["damping"].exp(), *map(variance, ("walk", "trend", "ou"))]
-        loading, beyond = [1.0, 0.0, *[0.0] * self.curved, lever], time.new_zeros(())
+        loading, beyond = [1.0, 0.0, *[0.0] * self.curved, levers.slope], time.new_zeros(())
         if self.curved:
             # No training value tells how the latent clock would bear on the curve's future, so it does not.
             shared = ~self._additive(time)
-            if self._reaches_beyond(design):
-                ends = (self._clock(logs, when.clamp(min=1)) for when in (design.when, design.when - design.step))
-                beyond = (next(ends) - next(ends)).abs()
+            if levers.fading:
+                beyond = levers.clock.clamp(min=1).diff(dim=-2).abs()
             parameters.append(logs["shared_damping"].exp())
             parameters += [variance(f"shared_{name}") * shared for name in ("walk", "trend", "ou")]
-            followed = self.combine(self.pattern.double(), design, lever)
-            loading.append(followed if faster is None else torch.where(shared, followed, faster))
+            followed = self.combine(self.pattern.double(), design, levers)
+            loading.append(followed if levers.faster is None else torch.where(shared, followed, levers.faster))
         parameters += [torch.zeros_like(parameters[0])] * (1 + self.curved)
         for k in self.own_waves:
             loading.append(design.columns[..., len(self.structure.knots) + k, None])
             parameters.append(variance("season_walk") * self._harmonic(logs, k).square())
         coefficients = self.coefficients.double() if self._given is None else self._given[1]
-        offset = self.mean + centre + self.combine(coefficients, design, lever)
+        offset = self.mean + levers.fixed + self.combine(coefficients, design, levers)
         moves, noise = TrendMoves(time, beyond, torch.stack(parameters)), variance("noise") + self.floor
         noise = noise + variance("unknown") * design.unknown if self.structure.unknown_inputs else noise
         system = System(moves, stacked([loading], time.new_zeros(()))[0], noise, offset, len(self.own_waves))
         if self.structure.shocks:
             system = system._replace(shocks=Shocks(*constant(self.structure.shocks, time).view(-1, self.clocks)))
         if self._common is not None:
-            share = constant(self.structure.common or 0.0, time)
-            system = system._replace(common=(self._common.at(design.when, design.step), share))
+            share = constant(self.structure.common, time) if any(self.structure.common) else None
+            system = system._replace(common=self._common.at(design.when, design.step, share))
         return system
-
-    def _reaches_beyond(self, design: Design) -> bool:
-        """Whether a row may lie past the training data. Only a CPU is asked, since a GPU would have to wait."""
-        return not design.when.is_cpu or bool(design.when.max() > 1 + 1e-9)
 
     def _harmonic(self, logs: dict[str, Tensor], wave: int) -> Tensor:
         """Higher harmonics are smaller."""

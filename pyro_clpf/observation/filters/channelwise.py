@@ -135,6 +135,8 @@ def run_smoother(problem: Problem) -> tuple[Tensor, Tensor]:
 
 def correlated(covariance: Tensor, shocks: Tensor) -> Tensor:
     """A normal draw `[n, ...]` from standard `shocks`, by a Cholesky factorisation that allows a singular matrix."""
+    if shocks.dtype == torch.float64 and _serves_without_gradient(covariance, shocks):
+        return compiled.draw(covariance, shocks)
     rest, draw, floor = covariance, torch.zeros_like(shocks), 10 * torch.finfo(covariance.dtype).eps
     for k, shock in enumerate(shocks):
         usable = rest[0, 0] > floor * covariance[k, k]

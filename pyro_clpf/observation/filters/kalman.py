@@ -20,7 +20,6 @@ from ...data.readings import EXACT, Readings
 from ...latent.networks import broadcast
 from ...support.randomness import gamma_like, normal_like
 from ..bases.process import KNOWN_SCALE, BaseProcess, System
-from ..bases.sharing import mixed
 from ..bases.transitions import TrendMoves, spread
 from ..intervals import Interval, is_interval
 from .channelwise import Problem, correlated, run_filter, run_simulation, run_smoother
@@ -29,7 +28,10 @@ _MOST_PASSES = 32
 
 
 class Belief(NamedTuple):
-    """A Gaussian over the base's state, and for the series' own scale: degrees of freedom and a sum of squares."""
+    """A Gaussian over the base's state, and for the series' own scale: degrees of freedom and a sum of squares.
+
+    The degrees of freedom do not depend on the values, so they are broadcast over particles.
+    """
 
     mean: Tensor
     covariance: Tensor
@@ -156,8 +158,8 @@ def _log_gamma_integral(freedom: Tensor, squares: Tensor) -> Tensor:
 def initial_belief(base: BaseProcess, shape: tuple[int, ...]) -> Belief:
     """The belief at the start, for values of `shape` `[..., D]`."""
     covariance, freedom = spread(base.initial(), 2, shape), base.freedom()
-    freedom = None if freedom is None else freedom.expand(shape)
-    return Belief(torch.zeros_like(covariance[0]), covariance, freedom, None if freedom is None else freedom - 2)
+    squares = None if freedom is None else (freedom - 2).expand(shape)
+    return Belief(covariance.new_zeros(()).expand(covariance.shape[1:]), covariance, freedom, squares)
 
 
 @singledispatch
@@ -194,7 +196,7 @@ def gather(values: Tensor, index: Tensor, axis: int = 0) -> Tensor:
 
 def select(belief: Belief, index: Tensor) -> Belief:
     """The beliefs at `index`, as in `gather`."""
-    scale = (None if part is None else gather(part, index) for part in belief[2:])
+    scale = (None if part is None else gather(part.expand(belief.mean.shape[1:]), index) for part in belief[2:])
     mean = gather(belief.mean.movedim(0, -1), index).movedim(-1, 0)
     covariance = gather(belief.covariance.movedim((0, 1), (-2, -1)), index).movedim((-2, -1), (0, 1))
     return Belief(mean, covariance, *scale)
@@ -222,20 +224,19 @@ def draw_state(base: BaseProcess, belief: Belief, index: Tensor) -> State:
 def _simulate(system: System, first: State, shape: Any) -> Signal:
     scale, start = 1.0 if first.scale is None else first.scale.unsqueeze(-2), first.value.unsqueeze(-2)
     start = spread(start / scale, 1, (*shape[:-2], 1, shape[-1]))
-    shocks = normal_like(start, (system.moves.core(len(start)) + system.wandering, *shape))
     loading, noise = spread(system.loading, 1, shape), system.noise.double().sqrt()
-    if system.common is None:
-        centred = run_simulation(system.moves.expand(shape), loading, start, shocks)
+    moves, rows, count = system.moves, system.common, system.moves.core(len(start)) + system.wandering
+    parts = []
+    if rows is not None and isinstance(moves, TrendMoves) and moves.beyond.dim():  # the shared curve goes on
+        (moves, shared), shocks = moves.apart(), rows.shocks(slice(count, None), 1.0)
+        parts.append(run_simulation(shared.expand(shape), loading, 0 * start, shocks.double()))
+    if rows is None or rows.share is None:
+        shocks = normal_like(start, (count, *shape))
     else:
-        (rows, share), moves = system.common, system.moves
-        assert isinstance(moves, TrendMoves)
-        centred, noise = noise * (share * rows.measured).sqrt() * rows.noise, noise * (1 - share * rows.measured).sqrt()
-        if len(curves := rows.moves[len(shocks) :]) and moves.beyond.dim():
-            moves, shared = moves.apart()
-            curves = mixed(normal_like(start, curves.shape), curves, rows.moved.double())
-            centred = centred + run_simulation(shared.expand(shape), loading, 0 * start, curves)
-        shocks = mixed(shocks, rows.moves[: len(shocks)], share * rows.moved)
-        centred = centred + run_simulation(moves.expand(shape), loading, start, shocks)
+        shocks, share = rows.shocks(slice(count), rows.share).double(), rows.share * rows.measured
+        parts.append(noise * share.sqrt() * rows.noise())
+        noise = noise * (1 - share).sqrt()
+    centred = sum(parts, run_simulation(moves.expand(shape), loading, start, shocks))
     if system.jumps is not None:
         centred = centred + (system.jumps.sqrt() * normal_like(centred)).cumsum(-2)
     return Signal(first, system.offset + centred * scale, noise * scale)

@@ -115,22 +115,34 @@ class ChannelwiseFlow(_ConditionedFlow):
             self.power[0] = -4.0
 
     def _warps(self) -> list[tuple[Tensor, Tensor, Tensor]]:
-        # The first warp may compress tails to a logarithm. The second is mild, so the pair cannot overflow.
+        """The first may compress tails to a logarithm. The second is mild, so the pair cannot overflow.
+
+        A fixed second one is left out if it is the identity, as beside a trend.
+        """
+        fixed = all(
+            type(own) is nn.Parameter and own.is_cpu and not own.requires_grad for own in (self.skew, self.power)
+        )
         skew, log_curvature, power = self.skew.double(), self.log_curvature.double(), self.power.double()
-        power = torch.stack([power[0].sigmoid(), 1.5 ** power[1].tanh()])
+        powers = [power[0].sigmoid()]
+        if not fixed or skew[1].any() or power[1].any():
+            powers.append(1.5 ** power[1].tanh())
         if self.bent is not None:
-            skew, power = skew * constant(self.bent, skew), power ** constant(self.bent, skew)
-        return list(zip(skew, log_curvature, power, strict=True))
+            bent = constant(self.bent, skew)
+            skew, powers = skew * bent, [own**bent for own in powers]
+        return list(zip(skew, log_curvature, powers, strict=False))
 
     def _first(self, values: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
-        first, second = self._warps()
-        values, first_slope = warp(values, *first)
-        values, second_slope = warp(values * (-self.log_spread.double()).exp(), *second)
-        return values, (first_slope + second_slope).to(features.dtype) - self.log_spread
+        first, *second = self._warps()
+        values, log_slope = warp(values, *first)
+        values = values * (-self.log_spread.double()).exp()
+        if second:
+            values, second_slope = warp(values, *second[0])
+            log_slope = log_slope + second_slope
+        return values, log_slope.to(features.dtype) - self.log_spread
 
     def _first_inverse(self, values: Tensor, features: Tensor) -> Tensor:
-        first, second = self._warps()
-        return unwarp(unwarp(values, *second) * self.log_spread.double().exp(), *first)
+        first, *second = self._warps()
+        return unwarp((unwarp(values, *second[0]) if second else values) * self.log_spread.double().exp(), *first)
 
 
 class WarpsAlone(Flow):
