@@ -32,10 +32,16 @@ template <class T> inline Index padded(Index size) { return (size + width<T> - 1
 
 // For a row, a call of `memmove` costs more than the copy.
 template <class T> inline void copy_few(const T* from, Index count, T* to) {
+    for (Index i = 0; i + width<T> < count; i += width<T>) store(to + i, load(from + i));
+    if (count >= width<T>) return store(to + count - width<T>, load(from + count - width<T>));
+    for (Index k = 0; k < width<T> - 1; ++k)
+        if (k < count) to[k] = from[k];
+}
+
+template <class T> inline void add_few(const T* from, Index count, T* to) {
     Index i = 0;
-    for (; i + width<T> <= count; i += width<T>) store(to + i, load(from + i));
-    for (Index end = count - i, k = 0; k < width<T> - 1; ++k)
-        if (k < end) to[i + k] = from[i + k];
+    for (; i + width<T> <= count; i += width<T>) store(to + i, load(to + i) + load(from + i));
+    for (; i < count; ++i) to[i] += from[i];
 }
 
 // Memory in which no vector straddles two cache lines.

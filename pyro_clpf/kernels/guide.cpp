@@ -5,15 +5,18 @@
 //     z     ← z + drift · length + shock
 //
 // Networks see z clamped to ±bound, and the setting is the end of the inputs. A block of rows goes through all
-// its steps, and skips those of length zero. Only z and φ are kept; the way back computes each step again.
+// its steps, and skips those of length zero. Only z is kept, and φ where it changes; the way back computes each step
+// again.
 #include "layers.h"
 
 template <class T, bool Backward> struct GuideKernel {
     const Index rows, steps, dim, size, width_in, input_rows, series, bound;
     const Dense<T> of_inputs, of_phi;
     const Network<T> net, prior;
-    const T *inputs, *lengths, *fresh, *shocks, *diffusion;  // [input_rows | series | rows, steps, *]
-    T *states, *phis, *drifts;                               // [rows, steps + 1 | steps, *], with the first given
+    const T *inputs, *lengths, *fresh;  // [input_rows | series, steps, *]
+    const T *shocks, *diffusion;        // [dim, rows, steps] and [dim]
+    T *states, *drifts;                 // [dim, rows, steps + 1 | steps], with the first state given
+    T *phi, *earlier;                   // [rows, size] as it is now, and before each change [steps, rows, size], or null
     T *d_states, *d_drifts, *d_phi, *d_inputs, *d_diffusion;  // d_states is completed in place
 
     struct Gradient {
@@ -27,158 +30,185 @@ template <class T, bool Backward> struct GuideKernel {
         : rows(call.size()), steps(call.size()), dim(call.size()), size(call.size()), width_in(call.size()),
           input_rows(call.size()), series(call.size()), bound(call.size()),
           of_inputs(dim + width_in, 3 * size, call), of_phi(size, 3 * size, call), net(call), prior(call),
-          inputs(call.buffer<T>()), lengths(call.buffer<T>()), fresh(call.buffer<T>()), shocks(call.buffer<T>()),
-          diffusion(call.buffer<T>()), states(call.buffer<T>()), phis(call.buffer<T>()), drifts(call.buffer<T>()),
-          d_states(call.buffer<T>()), d_drifts(call.buffer<T>()), d_phi(call.buffer<T>()),
-          d_inputs(call.buffer<T>()), d_diffusion(call.buffer<T>()), gradients(groups()) {}
+          gradients(groups()) {
+        for (auto own : {&inputs, &lengths, &fresh, &shocks, &diffusion}) *own = call.buffer<T>();
+        for (auto own : {&states, &drifts, &phi, &earlier, &d_states, &d_drifts, &d_phi, &d_inputs, &d_diffusion})
+            *own = call.buffer<T>();
+    }
 
     Index groups() const { return std::min<Index>(rows > BLOCK ? 2 * ((rows - 1) / (2 * BLOCK) + 1) : 1, 16); }
-    Index node(Index row, Index k) const { return row * (steps + 1) + k; }
-    T length(Index row, Index k) const { return lengths[row % series * steps + k]; }
 
-    // The rows of a block that take step k, and those of them that begin a segment.
-    struct Chosen {
-        Index active[BLOCK], beginning[BLOCK], count = 0, begun = 0;
+    // Where a row's numbers begin.
+    struct Row {
+        Index number, node, step;
+        const T *inputs, *lengths, *fresh;
     };
 
-    Chosen choose(Index first, Index last, Index k) const {
-        Chosen chosen;
-        for (Index row = first; row < last; ++row) {
-            if (length(row, k) > 0) chosen.active[chosen.count++] = row;
-            if (length(row, k) > 0 && fresh[row % series * steps + k] > 0) chosen.beginning[chosen.begun++] = row;
+    // A block of rows, with those that take the current step, and those of them that begin a segment.
+    struct Work {
+        Row all[BLOCK];
+        const Row *active[BLOCK], *beginning[BLOCK];
+        Index total = 0, count = 0, begun = 0;
+        Pass<T> own, base;
+        Block<T> x, phi, seen, recalled, dx, d_phi;  // after `open_gates`, `seen` holds reset, update and candidate
+
+        explicit Work(const GuideKernel& of)
+            : own(of.net), base(of.prior), x(of.dim + of.width_in), phi(of.size), seen(3 * of.size), recalled(seen),
+              dx(x), d_phi(phi) {}
+
+        void choose(Index k) {
+            Index moving = 0, starting = 0;
+            for (const Row *row = all, *end = all + total; row < end; ++row) {  // without branches, which are hard to guess
+                active[moving] = beginning[starting] = row;
+                moving += row->lengths[k] > 0, starting += (row->lengths[k] > 0) & (row->fresh[k] > 0);
+            }
+            count = moving, begun = starting;
         }
-        return chosen;
-    }
-
-    // The clamped state, then the last `count` inputs.
-    void see(Index row, Index k, T* to, Index count) const {
-        for (Index m = 0; m < dim; ++m) to[m] = std::clamp<T>(states[node(row, k) * dim + m], -bound, bound);
-        copy_few(inputs + (row % input_rows * steps + k + 1) * width_in - count, count, to + dim);
-    }
-
-    void unsee(Index row, Index k, const T* score, Index count) const {
-        for (Index m = 0, at = node(row, k) * dim; m < dim; ++m)
-            if (std::abs(states[at + m]) < bound) d_states[at + m] += score[m];
-        for (Index c = 0; d_inputs && c < count; ++c)
-            d_inputs[(row * steps + k + 1) * width_in - count + c] += score[dim + c];
-    }
-
-    // After `open_gates`, `seen` holds the reset gate, the update gate and the candidate.
-    struct Cell {
-        Block<T> x, phi, seen, recalled, dx, d_phi;
-        Cell(Index inputs, Index size) : x(inputs), phi(size), seen(3 * size), recalled(3 * size), dx(x), d_phi(phi) {}
     };
 
-    void open_gates(Cell& cell, const Chosen& chosen, Index k) const {
-        for (Index r = 0; r < chosen.begun; ++r) {
-            see(chosen.beginning[r], k, cell.x[r], width_in);
-            copy_few(phis + node(chosen.beginning[r], k) * size, size, cell.phi[r]);
+    // Fills a block with the clamped states, and then the last `count` inputs.
+    void see(const Row* const* chosen, Index chosen_count, Index k, Block<T>& block, Index count) const {
+        const Index n = dim, plane = rows * (steps + 1), stride = block.stride, first = (k + 1) * width_in - count;
+        const T *z = states + k, limit = bound;
+        T* to = block[0];
+        for (Index r = 0; r < chosen_count; ++r, to += stride) {
+            const Row& row = *chosen[r];
+            for (Index m = 0; m < n; ++m) to[m] = std::min(std::max(z[m * plane + row.node], -limit), limit);
+            __builtin_prefetch(row.inputs + first + (Backward ? -count : 2 * count));
+            copy_few(row.inputs + first, count, to + n);
         }
-        of_inputs.forward(cell.x, cell.seen, chosen.begun);
-        of_phi.forward(cell.phi, cell.recalled, chosen.begun);
-        for (Index r = 0; r < chosen.begun; ++r) {
-            T *seen = cell.seen[r], *recalled = cell.recalled[r];
-            for (Index h = 0; h < 2 * size; h += width<T>) store(seen + h, sigmoid(load(seen + h) + load(recalled + h)));
-            for (Index h = 0; h < size; h += width<T>) {  // tanh(x) = 2 sigmoid(2x) - 1
-                const Vector<T> sum = load(seen + 2 * size + h) + load(seen + h) * load(recalled + 2 * size + h);
-                store(seen + 2 * size + h, 2 * sigmoid(2 * sum) - 1);
+    }
+
+    void unsee(const Row* const* chosen, Index chosen_count, Index k, const Block<T>& scores, Index count) const {
+        const Index n = dim, plane = rows * (steps + 1), stride = scores.stride;
+        const T *z = states + k, limit = bound, *score = scores[0];
+        T* d_z = d_states + k;
+        for (Index m = 0; m < n; ++m, z += plane, d_z += plane)
+            for (Index r = 0; r < chosen_count; ++r)
+                if (const Index at = chosen[r]->node; std::abs(z[at]) < limit) d_z[at] += score[r * stride + m];
+        for (Index r = 0; d_inputs && r < chosen_count; ++r)
+            for (Index c = 0; c < count; ++c)
+                d_inputs[(chosen[r]->step + k + 1) * width_in - count + c] += score[r * stride + n + c];
+    }
+
+    void open_gates(Work& work, Index k) const {
+        const Index n = size, begun = work.begun;
+        const T* from = Backward ? earlier + k * rows * n : phi;
+        see(work.beginning, begun, k, work.x, width_in);
+        for (Index r = 0; r < begun; ++r) copy_few(from + work.beginning[r]->number * n, n, work.phi[r]);
+        of_inputs.forward(work.x, work.seen, begun), of_phi.forward(work.phi, work.recalled, begun);
+        T *const first = work.seen[0], *const end = work.seen[begun];
+        for (T *seen = first, *recalled = work.recalled[0]; seen < end; seen += 3 * n, recalled += 3 * n)
+            for (Index h = 0; h < 2 * n; h += width<T>) store(seen + h, sigmoid(load(seen + h) + load(recalled + h)));
+        for (T *seen = first, *recalled = work.recalled[0]; seen < end; seen += 3 * n, recalled += 3 * n)
+            for (Index h = 0; h < n; h += width<T>) {  // tanh(x) = 2 sigmoid(2x) - 1
+                const Vector<T> sum = load(seen + 2 * n + h) + load(seen + h) * load(recalled + 2 * n + h);
+                store(seen + 2 * n + h, 2 * sigmoid(2 * sum) - 1);
+            }
+    }
+
+    void evaluate(Work& work, Index k) const {
+        const Index seen = dim + width_in, used = net.inputs() - seen, n = size, stride = work.own.x().stride;
+        see(work.active, work.count, k, work.own.x(), width_in);
+        T *to = work.own.x()[0] + seen, *from = phi;
+        for (Index r = 0, count = work.count; r < count; ++r) copy_few(from + work.active[r]->number * n, used, to + r * stride);
+        Backward && !prior.depth ? work.own.hidden(work.count) : work.own.forward(work.count, Backward);
+        if (!prior.depth) return;
+        see(work.active, work.count, k, work.base.x(), prior.inputs() - dim);
+        Backward ? work.base.hidden(work.count) : work.base.forward(work.count, false);
+    }
+
+    void step(Work& work, Index k) const {
+        const Index n = size, total = work.total, count = work.count, stride = work.own.y().stride;
+        open_gates(work, k);
+        for (Index r = 0; r < work.begun; ++r) {
+            const T *seen = work.seen[r], *before = work.phi[r];
+            T* now = phi + work.beginning[r]->number * n;
+            if (earlier) copy_few(before, n, earlier + (k * rows + work.beginning[r]->number) * n);
+            for (Index h = 0; h < n; h += width<T>) {
+                const Vector<T> update = load(seen + n + h), candidate = load(seen + 2 * n + h);
+                store(now + h, candidate + update * (load(before + h) - candidate));
+            }
+        }
+        evaluate(work, k);
+        for (Index m = 0; m < dim; ++m) {
+            T *z = states + m * rows * (steps + 1) + k, *drift = drifts + m * rows * steps + k;
+            const T *shock = shocks + m * rows * steps + k, *own = work.own.y()[0] + m;
+            const T *base = prior.depth ? work.base.y()[0] + m : nullptr, scale = diffusion[m];
+            for (const Row* row = work.all; row < work.all + total; ++row) z[row->node + 1] = z[row->node] + shock[row->step];
+            for (Index r = 0; r < count; ++r) {
+                const Row& row = *work.active[r];
+                const T value = base ? base[r * stride] + scale * own[r * stride] : own[r * stride];
+                drift[row.step] = value, z[row.node + 1] += value * row.lengths[k];
             }
         }
     }
 
-    void evaluate(Pass<T>& own, Pass<T>& base, const Chosen& chosen, Index k) const {
-        for (Index r = 0; r < chosen.count; ++r) {
-            const Index row = chosen.active[r], seen = dim + width_in;
-            see(row, k, own.x()[r], width_in);
-            copy_few(phis + node(row, k + 1) * size, net.inputs() - seen, own.x()[r] + seen);
-            if (prior.depth) see(row, k, base.x()[r], prior.inputs() - dim);
+    void drift_back(Work& work, Gradient& gradient, Index k) const {
+        const Index count = work.count, stride = work.own.dy().stride, seen = dim + width_in, used = net.inputs() - seen;
+        evaluate(work, k);
+        for (Index m = 0; m < dim; ++m) {
+            const T *d_z = d_states + m * rows * (steps + 1) + k + 1, *d_drift = d_drifts + m * rows * steps + k;
+            T* dy = work.own.dy()[0] + m;
+            for (Index r = 0; r < count; ++r) {
+                const Row& row = *work.active[r];
+                dy[r * stride] = d_drift[row.step] + d_z[row.node] * row.lengths[k];
+            }
+            for (Index r = 0; prior.depth && r < count; ++r) {
+                work.base.dy()[r][m] = dy[r * stride], gradient.diffusion[m] += dy[r * stride] * work.own.y()[r][m];
+                dy[r * stride] *= diffusion[m];
+            }
         }
-        own.forward(chosen.count);
-        if (prior.depth) base.forward(chosen.count);
+        work.own.backward(gradient.net, count), unsee(work.active, count, k, work.own.dx(), width_in);
+        for (Index r = 0; r < count; ++r) add_few(work.own.dx()[r] + seen, used, d_phi + work.active[r]->number * size);
+        if (!prior.depth) return;
+        work.base.backward(gradient.prior, count), unsee(work.active, count, k, work.base.dx(), prior.inputs() - dim);
     }
 
-    void step(Cell& cell, Pass<T>& own, Pass<T>& base, Index first, Index last, Index k) const {
-        const Chosen chosen = choose(first, last, k);
-        for (Index row = first; row < last; ++row) {
-            copy_few(phis + node(row, k) * size, size, phis + node(row, k + 1) * size);
-            for (Index m = 0; m < dim; ++m)
-                states[node(row, k + 1) * dim + m] = states[node(row, k) * dim + m] + shocks[(row * steps + k) * dim + m];
+    // The gates' values are replaced by the scores of their arguments, and φ by what it was before.
+    void gates_back(Work& work, Gradient& gradient, Index k) const {
+        const Index n = size, begun = work.begun;
+        open_gates(work, k);
+        for (Index r = 0; r < begun; ++r) {
+            T *seen = work.seen[r], *recalled = work.recalled[r], *before = work.phi[r];
+            T *now = phi + work.beginning[r]->number * n, *d_now = d_phi + work.beginning[r]->number * n;
+            for (Index h = 0; h < n; h += width<T>, seen += width<T>, recalled += width<T>) {
+                const Vector<T> reset = load(seen), update = load(seen + n), candidate = load(seen + 2 * n);
+                const Vector<T> score = load(d_now + h), d_candidate = score * (1 - update) * (1 - candidate * candidate);
+                const Vector<T> d_reset = d_candidate * load(recalled + 2 * n) * reset * (1 - reset);
+                const Vector<T> d_update = score * (load(before + h) - candidate) * update * (1 - update);
+                store(seen, d_reset), store(seen + n, d_update), store(seen + 2 * n, d_candidate);
+                store(recalled, d_reset), store(recalled + n, d_update), store(recalled + 2 * n, d_candidate * reset);
+                store(d_now + h, score * update), store(now + h, load(before + h));
+            }
         }
-        open_gates(cell, chosen, k);
-        for (Index r = 0; r < chosen.begun; ++r)
-            for (Index h = 0; h < size; h += width<T>) {
-                const Vector<T> update = load(cell.seen[r] + size + h), candidate = load(cell.seen[r] + 2 * size + h);
-                store(phis + node(chosen.beginning[r], k + 1) * size + h,
-                      candidate + update * (load(cell.phi[r] + h) - candidate));
-            }
-        evaluate(own, base, chosen, k);
-        for (Index r = 0; r < chosen.count; ++r)
-            for (Index m = 0, row = chosen.active[r]; m < dim; ++m) {
-                const T drift = prior.depth ? base.y()[r][m] + diffusion[m] * own.y()[r][m] : own.y()[r][m];
-                drifts[(row * steps + k) * dim + m] = drift;
-                states[node(row, k + 1) * dim + m] += drift * length(row, k);
-            }
+        of_inputs.backward(work.x, nullptr, work.seen, work.dx, gradient.gates[0], begun);
+        of_phi.backward(work.phi, nullptr, work.recalled, work.d_phi, gradient.gates[1], begun);
+        unsee(work.beginning, begun, k, work.dx, width_in);
+        for (Index r = 0; r < begun; ++r) add_few(work.d_phi[r], n, d_phi + work.beginning[r]->number * n);
     }
 
-    void drift_back(Pass<T>& own, Pass<T>& base, Gradient& gradient, const Chosen& chosen, Index k) const {
-        evaluate(own, base, chosen, k);
-        for (Index r = 0; r < chosen.count; ++r)
-            for (Index m = 0, row = chosen.active[r]; m < dim; ++m) {
-                const T score = d_drifts[(row * steps + k) * dim + m] + d_states[node(row, k + 1) * dim + m] * length(row, k);
-                own.dy()[r][m] = prior.depth ? score * diffusion[m] : score;
-                if (prior.depth) base.dy()[r][m] = score, gradient.diffusion[m] += score * own.y()[r][m];
-            }
-        own.backward(gradient.net, chosen.count);
-        if (prior.depth) base.backward(gradient.prior, chosen.count);
-        for (Index r = 0; r < chosen.count; ++r) {
-            const Index row = chosen.active[r], seen = dim + width_in;
-            unsee(row, k, own.dx()[r], width_in);
-            if (prior.depth) unsee(row, k, base.dx()[r], prior.inputs() - dim);
-            for (Index h = seen; h < net.inputs(); ++h) d_phi[row * size + h - seen] += own.dx()[r][h];
+    void step_back(Work& work, Gradient& gradient, Index k) const {
+        for (Index m = 0; m < dim; ++m) {
+            T* d_z = d_states + m * rows * (steps + 1) + k;
+            for (const Row *row = work.all, *end = row + work.total; row < end; ++row) d_z[row->node] += d_z[row->node + 1];
         }
-    }
-
-    // The gates' values are replaced by the scores of their arguments.
-    void gates_back(Cell& cell, Gradient& gradient, const Chosen& chosen, Index k) const {
-        open_gates(cell, chosen, k);
-        for (Index r = 0; r < chosen.begun; ++r)
-            for (Index h = 0; h < size; h += width<T>) {
-                T *seen = cell.seen[r] + h, *recalled = cell.recalled[r] + h;
-                const Vector<T> reset = load(seen), update = load(seen + size), candidate = load(seen + 2 * size);
-                const Vector<T> score = load(d_phi + chosen.beginning[r] * size + h);
-                const Vector<T> d_candidate = score * (1 - update) * (1 - candidate * candidate);
-                const Vector<T> d_reset = d_candidate * load(recalled + 2 * size) * reset * (1 - reset);
-                const Vector<T> d_update = score * (load(cell.phi[r] + h) - candidate) * update * (1 - update);
-                for (T* to : {seen, recalled}) store(to, d_reset), store(to + size, d_update);
-                store(seen + 2 * size, d_candidate), store(recalled + 2 * size, d_candidate * reset);
-                store(cell.d_phi[r] + h, score * update);
-            }
-        cell.dx.clear(chosen.begun);
-        of_inputs.backward(cell.x, cell.seen, cell.dx, gradient.gates[0], chosen.begun);
-        of_phi.backward(cell.phi, cell.recalled, cell.d_phi, gradient.gates[1], chosen.begun);
-        for (Index r = 0; r < chosen.begun; ++r) {
-            unsee(chosen.beginning[r], k, cell.dx[r], width_in);
-            copy_few(cell.d_phi[r], size, d_phi + chosen.beginning[r] * size);
-        }
+        if (work.count) drift_back(work, gradient, k);
+        if (work.begun) gates_back(work, gradient, k);
     }
 
     void run(Index group) {
-        Cell cell(dim + width_in, size);
-        Pass<T> own(net), base(prior);
+        Work work(*this);
         Gradient& gradient = gradients[group];
         if (Backward)
             gradient = {{of_inputs.no_gradient(), of_phi.no_gradient()}, net.no_gradient(), prior.no_gradient(),
                         std::vector<T>(dim)};
-        for (Index first = rows * group / groups(), end = rows * (group + 1) / groups(); first < end; first += BLOCK) {
-            const Index last = std::min(first + BLOCK, end);
-            for (Index k = 0; !Backward && k < steps; ++k) step(cell, own, base, first, last, k);
-            for (Index k = steps - 1; Backward && k >= 0; --k) {
-                const Chosen chosen = choose(first, last, k);
-                for (Index row = first; row < last; ++row)
-                    for (Index m = 0; m < dim; ++m) d_states[node(row, k) * dim + m] += d_states[node(row, k + 1) * dim + m];
-                if (chosen.count) drift_back(own, base, gradient, chosen, k);
-                if (chosen.begun) gates_back(cell, gradient, chosen, k);
-            }
+        for (Index row = rows * group / groups(), end = rows * (group + 1) / groups(); row < end;) {
+            for (work.total = 0; row < end && work.total < BLOCK; ++row)
+                work.all[work.total++] = {row, row * (steps + 1), row * steps, inputs + row % input_rows * steps * width_in,
+                                          lengths + row % series * steps, fresh + row % series * steps};
+            for (Index k = 0; !Backward && k < steps; ++k) work.choose(k), step(work, k);
+            for (Index k = steps - 1; Backward && k >= 0; --k) work.choose(k), step_back(work, gradient, k);
         }
     }
 

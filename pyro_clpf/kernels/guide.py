@@ -43,71 +43,72 @@ def _widened(weight: Tensor, spare: int) -> Tensor:
 def _begin(layout: Layout, tensors: Sequence[Tensor], back: bool) -> tuple[Call, list[Tensor]]:
     """A call with everything that the kernel only reads, and where the weights' gradients will be."""
     _, phi, inputs, shocks, diffusion, of_inputs, of_phi, input_bias, phi_bias, *weights = tensors
-    (rows, steps, dim), spare, width = shocks.shape, -phi.shape[1] % _LANES, inputs.shape[2]
+    (dim, rows, steps), spare, width = shocks.shape, -phi.shape[1] % _LANES, inputs.shape[2]
     size, own, prior = phi.shape[1] + spare, weights[: layout.own], weights[layout.own :]
     seen_by_prior = prior[0].shape[1] if prior else dim
     if not (len(inputs) and len(layout.lengths) and own and dim <= seen_by_prior <= dim + width):
         raise ValueError("The guide's networks do not fit its inputs. Give a replaced weight the old one's shape.")
     call = Call(shocks.dtype, rows, steps, dim, size, width, len(inputs), len(layout.lengths), layout.bound)
     first = add_layer(call, dim + width, 3 * size, _widened(of_inputs, spare), _widened(input_bias, spare), back)
-    second = add_layer(
-        call, size, 3 * size, F.pad(_widened(of_phi, spare), (0, spare)), _widened(phi_bias, spare), back
-    )
+    of_phi = F.pad(_widened(of_phi, spare), (0, spare)) if spare else of_phi
+    second = add_layer(call, size, 3 * size, of_phi, _widened(phi_bias, spare), back)
     gradients = [first[0], second[0], first[1], second[1]]
     gradients += add_network(call, dim + width + phi.shape[1], dim, own, back)
     gradients += add_network(call, seen_by_prior, dim, prior, back)
     call.read(inputs, len(inputs), steps, width)
     for per_step in (layout.lengths, layout.fresh):
         call.read(per_step, len(layout.lengths), steps)
-    call.read(shocks, rows, steps, dim)
+    call.read(shocks, dim, rows, steps)
     call.read(diffusion, dim)
     return call, gradients
 
 
-def walk(layout: Layout, tensors: Sequence[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
-    """As `Walk`, without gradients: the states, the drifts, and φ at each node, padded to whole vectors."""
+def walk(layout: Layout, tensors: Sequence[Tensor], keep: bool = False) -> tuple[Tensor, ...]:
+    """As `Walk`, without gradients, and with the last φ in whole vectors. To `keep` is to return its history too."""
     call = _begin(layout, tensors, back=False)[0]
     (first, phi), (rows, steps, dim, size) = tensors[:2], call.sizes[:4]
-    states, phis = call.new(rows, steps + 1, dim), call.new(rows, steps + 1, size)
-    states[:, 0], phis[:, 0] = first, F.pad(phi, (0, size - phi.shape[1])) if size > phi.shape[1] else phi
-    drifts = call.new(rows, steps, dim, zeros=True)
+    states, drifts = call.new(dim, rows, steps + 1), call.new(dim, rows, steps, zeros=True)
+    states[..., 0], last = first.T, call.new(rows, size, zeros=size > phi.shape[1])
+    last[:, : phi.shape[1]], earlier = phi, call.new(steps, rows, size, wanted=keep)
     call.buffers += [None] * 5
     call.run("guide_forward")
-    return states, drifts, phis
+    return states, drifts, last, earlier
 
 
 class Walk(torch.autograd.Function):
-    """States `[R, L + 1, M]` and drifts `[R, L, M]`. The drift of a step of length zero is zero.
+    """States `[M, R, L + 1]` and drifts `[M, R, L]`. The drift of a step of length zero is zero.
 
-    The tensors are the first state and φ `[R, *]`, the steps' inputs `[B or R, L, C]`, the shocks `[R, L, M]`,
+    The tensors are the first state and φ `[R, *]`, the steps' inputs `[B or R, L, C]`, the shocks `[M, R, L]`,
     the diffusion `[M]`, the GRU's four weights, and the networks' weights.
     """
 
     @staticmethod
     def forward(ctx: Any, layout: Layout, *tensors: Tensor) -> tuple[Tensor, Tensor]:
-        states, drifts, phis = walk(layout, tensors)
-        ctx.save_for_backward(states, phis, *tensors)
+        states, drifts, last, earlier = walk(layout, tensors, keep=True)
+        ctx.save_for_backward(states, last, earlier, *tensors)
         ctx.layout = layout
         return states, drifts
 
     @staticmethod
     def backward(ctx: Any, d_states: Tensor, d_drifts: Tensor) -> tuple[Tensor | None, ...]:
-        states, phis, *tensors = ctx.saved_tensors
+        states, last, earlier, *tensors = ctx.saved_tensors
         if torch.is_grad_enabled():
             return None, *differentiable_gradients(ctx.layout.plain, tensors, [d_states, d_drifts])
         call, gradients = _begin(ctx.layout, tensors, back=True)
         (rows, steps, dim, size, width), used = call.sizes[:5], tensors[1].shape[1]
-        call.read(states, rows, steps + 1, dim)
-        call.read(phis, rows, steps + 1, size)
+        call.read(states, dim, rows, steps + 1)
         call.new(wanted=False)
-        d_states = call.new(rows, steps + 1, dim).copy_(d_states)
-        call.read(d_drifts, rows, steps, dim)
+        call.new(rows, size).copy_(last)
+        call.read(earlier, steps, rows, size)
+        d_states = call.new(dim, rows, steps + 1).copy_(d_states)
+        call.read(d_drifts, dim, rows, steps)
         d_phi = call.new(rows, size, zeros=True)
         d_inputs = call.new(rows, steps, width, wanted=ctx.needs_input_grad[3], zeros=True)
         d_diffusion = call.new(dim, zeros=True)
         call.run("guide_backward")
         if d_inputs is not None:
             d_inputs = d_inputs.unflatten(0, (-1, len(tensors[2]))).sum(0)
-        gradients[:4] = [gate.unflatten(0, (3, -1))[:, :used].flatten(0, 1) for gate in gradients[:4]]
-        gradients[1] = gradients[1][:, :used]
-        return None, d_states[:, 0], d_phi[:, :used], d_inputs, d_states[:, 1:], d_diffusion, *gradients
+        if used < size:
+            gradients[:4] = [gate.unflatten(0, (3, -1))[:, :used].flatten(0, 1) for gate in gradients[:4]]
+            gradients[1] = gradients[1][:, :used]
+        return None, d_states[..., 0].T, d_phi[:, :used], d_inputs, d_states[..., 1:], d_diffusion, *gradients

@@ -9,26 +9,26 @@
 
 constexpr Index BLOCK = 48;
 
-// exp(-x), for x clamped to [-80, 80] in float32. NaN stays NaN.
-template <class V> inline V decay(V x) {
+// 1 + exp(-x), for x clamped to [-80, 80] in float32. NaN stays NaN.
+template <class V> inline V inverse_sigmoid(V x) {
     if constexpr (sizeof(x[0]) == sizeof(double)) {
-        for (Index lane = 0; lane < width<double, sizeof(V)>; ++lane) x[lane] = std::exp(-x[lane]);
+        for (Index lane = 0; lane < width<double, sizeof(V)>; ++lane) x[lane] = 1 + std::exp(-x[lane]);
         return x;
     } else {
-        const V zero{};
-        x = x > 80.f ? zero + 80.f : x;
-        x = x < -80.f ? zero + 80.f : -x;
-        // exp(x) = 2^k exp(r). Adding 1.5 * 2^23 rounds to a whole k, and leaves it in the lowest bits.
-        const V shifted = x * 1.44269504f + 12582912.f, k = shifted - 12582912.f;
-        const V r = x - k * 0.693359375f + k * 2.12194440e-4f, square = r * r;
-        const V high = square * (1.f / 720) + (r * (1.f / 120) + 1.f / 24), middle = r * (1.f / 6) + 0.5f;
-        const V power = (V)(((Vector<std::uint32_t, sizeof(V)>)shifted + 127) << 23);
-        return ((high * square + middle) * square + (r + 1.f)) * power;
+        const V low = V{} - 80.f, high = V{} + 80.f;
+        x = high < x ? high : x;
+        x = low > x ? low : x;
+        // exp(-x) = 2^k exp(r). Adding 1.5 * 2^23 + 127 rounds to a whole k, and leaves 2^k's exponent in the lowest bits.
+        const V shifted = 12583039.f - x * 1.44269504f, k = shifted - 12583039.f;
+        const V r = k * 2.12194440e-4f - (x + k * 0.693359375f);
+        // The polynomial of least relative error, 1e-7, that is 1 at 0.
+        const V tail = ((r * 0.00829030739f + 0.0418979754f) * r + 0.166676366f) * r + 0.499991492f;
+        return ((tail * r + 0.999999707f) * r + 1.f) * (V)((Vector<std::uint32_t, sizeof(V)>)shifted << 23) + 1.f;
     }
 }
 
 // The logistic function. In float32 its relative error is below 5e-7 on [-80, 80].
-template <class V> inline V sigmoid(V x) { return 1 / (1 + decay(x)); }
+template <class V> inline V sigmoid(V x) { return 1 / inverse_sigmoid(x); }
 
 template <class T> struct Block {
     Index stride;
@@ -74,13 +74,29 @@ template <class T> struct Product {
     }
 
     // Takes strips of this width from `column` on, while they fit.
-    template <int Vectors, int Bytes> void strips(Index& column) const {
+    template <int Vectors, int Bytes> void strips(Index& column, Index end) const {
         for (constexpr Index strip = Vectors * width<T, Bytes>; column + strip <= stride; column += strip) {
             Index row = 0;
-            for (; row + 6 <= rows && rows - row != 8; row += 6) tile<6, Vectors, Bytes>(row, column);
-            for (; row + 4 <= rows; row += 4) tile<4, Vectors, Bytes>(row, column);
-            for (; row < rows; ++row) tile<1, Vectors, Bytes>(row, column);
+            for (; row + 6 <= end && end - row != 8; row += 6) tile<6, Vectors, Bytes>(row, column);
+            for (; row < end; row += 4) tile<4, Vectors, Bytes>(row, column);
         }
+    }
+
+    // One or two rows need wide tiles, or each sum would wait for its last term.
+    template <int Rows, int Bytes> void band(Index row) const {
+        Index column = 0;
+        for (; column + 4 * width<T, Bytes> <= stride; column += 4 * width<T, Bytes>) tile<Rows, 4, Bytes>(row, column);
+        for (; column + 2 * width<T> <= stride; column += 2 * width<T>) tile<Rows, 2, 32>(row, column);
+        if (column < stride) tile<Rows, 1, 32>(row, column);
+    }
+
+    template <int Bytes> void run() const {
+        const Index tall = rows < 4 ? 0 : rows - rows % 2;
+        Index column = 0;
+        strips<2, Bytes>(column, tall), strips<1, Bytes>(column, tall);
+        if constexpr (Bytes > 32) strips<1, 32>(column, tall);
+        if (rows - tall > 1) band<2, Bytes>(tall);
+        if (rows % 2) band<1, Bytes>(rows - 1);
     }
 };
 
@@ -90,25 +106,26 @@ template <class T>
 __attribute__((noinline)) void multiply(Block<T>& c, const Block<T>& start, Strided<T> a, const Block<T>& b, Index rows,
                                         Index depth, const T* gate = nullptr) {
     run_widest([&](auto bytes) {
-        const Product<T> product{c[0], a, b[0], start[0], gate, c.stride, &start == &c ? c.stride : 0, rows, depth};
-        Index column = 0;
-        product.template strips<2, bytes>(column);
-        product.template strips<1, bytes>(column);
-        if constexpr (bytes > 32) product.template strips<1, 32>(column);
+        Product<T>{c[0], a, b[0], start[0], gate, c.stride, &start == &c ? c.stride : 0, rows, depth}.template run<bytes>();
     });
 }
 
-// Replaces `count` values by their SiLU, and writes its slopes. The last vector may reach into the next row,
-// which exists, since a block has an even number of them.
+// Replaces `count` values by their SiLU, and writes its slopes, if they are wanted. The last vector may reach into the
+// next row, which exists, since a block has an even number of them.
 template <class T> __attribute__((noinline)) void activate(T* value, T* slope, Index count) {
     run_widest([=](auto bytes) {
         T *__restrict values = value, *__restrict slopes = slope;
+        const Index end = count, step = width<T, bytes>;
         // Two short loops overlap their iterations better than one long one.
-        for (Index i = 0, end = count; i < end; i += width<T, bytes>) store(slopes + i, decay(load<bytes>(values + i)));
-        for (Index i = 0, end = count; i < end; i += width<T, bytes>) {
-            const auto gate = 1 / (1 + load<bytes>(slopes + i)), after = load<bytes>(values + i) * gate;
-            store(values + i, after);
-            store(slopes + i, gate + after - after * gate);
+        for (Index first = 0; first < end; first += 32 * step) {
+            Vector<T, bytes> inverse[32];
+            const Index last = std::min(end, first + 32 * step);
+            for (Index i = first, k = 0; i < last; i += step) inverse[k++] = inverse_sigmoid(load<bytes>(values + i));
+            for (Index i = first, k = 0; !slopes && i < last; i += step) store(values + i, load<bytes>(values + i) / inverse[k++]);
+            for (Index i = first, k = 0; slopes && i < last; i += step) {
+                const auto gate = 1 / inverse[k++], after = load<bytes>(values + i) * gate;
+                store(values + i, after), store(slopes + i, gate + after - after * gate);
+            }
         }
     });
 }
@@ -126,20 +143,20 @@ template <class T> inline void add_rows(const Block<T>& from, T* to, Index rows)
 // A layer's weights, packed once for a call, and where its gradients go.
 template <class T> struct Dense {
     Index inputs, outputs;
-    Block<T> weight, transposed, bias, zero;
+    Block<T> weight, transposed, bias, zero;  // the bias is also the last row of `transposed`
     T *d_weight, *d_bias;
 
     Dense(Index inputs, Index outputs, Call& call)
-        : inputs(inputs), outputs(outputs), weight(inputs, outputs), transposed(outputs, inputs), bias(outputs, 1),
-          zero(inputs, 1) {
+        : inputs(inputs), outputs(outputs), weight(inputs, outputs), transposed(outputs, inputs + 1),
+          bias(outputs, 1), zero(inputs, 1) {
         const T *given = call.buffer<T>(), *offset = call.buffer<T>();
         d_weight = call.buffer<T>(), d_bias = call.buffer<T>();
         for (Index o = 0; o < outputs; ++o)
             for (Index i = 0; i < inputs; ++i) weight[o][i] = transposed[i][o] = given[o * inputs + i];
-        if (offset) std::copy_n(offset, outputs, bias[0]);
+        if (offset) std::copy_n(offset, outputs, bias[0]), std::copy_n(offset, outputs, transposed[inputs]);
     }
 
-    // The gradient of the transposed weights, with the bias' as a last row.
+    // Laid out like `transposed`.
     Block<T> no_gradient() const { return Block<T>(outputs, inputs + 1); }
 
     void add(const Block<T>& x, Block<T>& y, Index rows) const {
@@ -150,18 +167,13 @@ template <class T> struct Dense {
         multiply(y, bias, {x[0], x.stride, 1}, transposed, rows, inputs);
     }
 
-    // The ways back through `add` and `forward`. Both add to `dx` and to `gradient`.
+    // The way back through `add`. It adds to `dx` and to `gradient`.
     void add_backward(const Block<T>& x, const Block<T>& dy, Block<T>& dx, Block<T>& gradient, Index rows) const {
         multiply(dx, dx, {dy[0], dy.stride, 1}, weight, rows, outputs);
         multiply(gradient, gradient, {x[0], 1, x.stride}, dy, inputs, rows);
     }
 
-    void backward(const Block<T>& x, const Block<T>& dy, Block<T>& dx, Block<T>& gradient, Index rows) const {
-        add_backward(x, dy, dx, gradient, rows);
-        add_rows(dy, gradient[inputs], rows);
-    }
-
-    // The same, but `dx` is replaced, and then multiplied by the slopes of the activation that gave `x`, if any.
+    // Through `forward`. It replaces `dx`, times the slopes of the activation that gave `x`, if any.
     void backward(const Block<T>& x, const T* slopes, const Block<T>& dy, Block<T>& dx, Block<T>& gradient, Index rows) const {
         multiply(dx, zero, {dy[0], dy.stride, 1}, weight, rows, outputs, slopes);
         multiply(gradient, gradient, {x[0], 1, x.stride}, dy, inputs, rows);
@@ -230,11 +242,16 @@ template <class T> struct Pass {
     Block<T>& dx() { return scores.front(); }
     Block<T>& dy() { return scores.back(); }
 
-    void forward(Index rows) {
-        for (Index k = 1; k <= net.depth; ++k) {
+    // All that the way back needs, or without the slopes all that the output needs.
+    void hidden(Index rows, bool with_slopes = true) {
+        for (Index k = 1; k < net.depth; ++k) {
             net.layers[k - 1].forward(values[k - 1], values[k], rows);
-            if (k < net.depth) activate(values[k][0], slopes[k][0], rows * values[k].stride);
+            activate(values[k][0], with_slopes ? slopes[k][0] : nullptr, rows * values[k].stride);
         }
+    }
+
+    void forward(Index rows, bool with_slopes = true) {
+        hidden(rows, with_slopes), net.layers[net.depth - 1].forward(values[net.depth - 1], y(), rows);
         if (net.has_shortcut()) net.layers.back().add(x(), y(), rows);
     }
 

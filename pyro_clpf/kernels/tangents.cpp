@@ -69,8 +69,7 @@ template <class T, bool Backward> struct TangentKernel {
     void values_back(Work& work, std::vector<Block<T>>& gradient) const {
         auto& scores = work.pass.scores;
         for (Index k = net.depth - 1; k >= 0; --k) {
-            scores[k].clear(work.size);
-            net.layers[k].backward(work.pass.values[k], scores[k + 1], scores[k], gradient[k], work.size);
+            net.layers[k].backward(work.pass.values[k], nullptr, scores[k + 1], scores[k], gradient[k], work.size);
             if (!k) break;
             net.layers[k - 1].forward(work.pass.values[k - 1], work.tangents[k], work.size);
             const T *before = work.tangents[k][0], *slope = work.pass.slopes[k][0], *d_slope = work.d_slopes[k][0];

@@ -11,7 +11,7 @@ from .. import kernels
 from ..kernels.guide import Layout, Walk, walk
 from .batch import Batch
 from .encoders import PiecewiseEncoder, Step
-from .networks import MLP, STATE_BOUND, feature_major
+from .networks import MLP, STATE_BOUND
 from .sde import NeuralDrift
 
 
@@ -43,19 +43,20 @@ def compiled_walk(
     def plain(first: Tensor, phi: Tensor, inputs: Tensor, shocks: Tensor, *_: Tensor) -> list[Tensor]:
         if any(not weight.is_leaf for weight in weights):
             raise NotImplementedError("Second derivatives need weights that are leaves, or `kernels.disabled()`.")
-        first, phi, shocks = (part.unflatten(0, shape) for part in (first, phi, shocks))
+        first, phi, shocks = (part.unflatten(0, shape) for part in (first, phi, shocks.movedim(0, -1)))
         inputs = inputs if len(inputs) == shape[-1] else inputs.unflatten(0, shape)
         # The walk multiplies by the diffusion again, which the shocks already hold.
         noise = shocks / (process.diffusion.log_scale.exp() * roots.clamp(min=1e-30))
         states, drifts, _ = encoder.walk(process, batch, first, phi, inputs, noise)  # type: ignore[assignment]
-        return [states.flatten(0, -3), (drifts * (roots > 0)).flatten(0, -3)]
+        return [own.flatten(0, -3).movedim(-1, 0) for own in (states, drifts * (roots > 0))]
 
     if encoder.correction:
         plain = _first_derivatives_only
     layout = Layout(batch.steps, batch.fresh.to(noise.dtype), STATE_BOUND, len(groups[1]), plain)
-    shocks = (diffusion * (roots * noise)).flatten(0, -3)
-    outputs = Walk.apply(layout, *starts, inputs, shocks, diffusion, *weights)
-    return [feature_major(output.unflatten(0, shape)) for output in outputs]
+    scales = diffusion.view(-1, *[1] * (noise.dim() - 1)) * roots[..., 0]
+    tensors = [*starts, inputs, (noise.movedim(-1, 0) * scales).flatten(1, -2), diffusion, *weights]
+    outputs = Walk.apply(layout, *tensors) if torch.is_grad_enabled() else walk(layout, tensors)[:2]
+    return [output.unflatten(1, shape).movedim(0, -1) for output in outputs]
 
 
 def guided_step(
@@ -77,8 +78,8 @@ def guided_step(
     diffusion = process.diffusion.log_scale.exp()
     layout = Layout(length, torch.full_like(length, fresh), STATE_BOUND, len(groups[1]))
     rows = [part.flatten(0, -2) for part in (state, phi, diffusion * length.sqrt() * noise)]
-    states, drifts, phis = walk(layout, [*rows[:2], inputs[:, None], rows[2][:, None], diffusion, *weights])
-    ends = states[:, 1], phis[:, 1, : phi.shape[-1]], drifts[:, 0]
+    states, drifts, last, _ = walk(layout, [*rows[:2], inputs[:, None], rows[2].T[..., None], diffusion, *weights])
+    ends = states[..., 1].T, last[:, : phi.shape[-1]], drifts[..., 0].T
     state, phi, drift = (end.unflatten(0, state.shape[:-1]) for end in ends)
     return Step(state, phi, drift, diffusion)
 

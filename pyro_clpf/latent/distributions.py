@@ -122,11 +122,12 @@ class PosteriorPath(PathDistribution):
         first = self.loc + self.scale * noise[..., 0, :]
         if self.event_shape[0] == 1:
             return first.unsqueeze(-2)
+        noise = feature_major(noise)
         if walked := compiled_walk(self.process, self.encoder, first, self.phi, self.batch, noise[..., 1:, :]):
             (states, drifts), diffusions = walked, None
         else:
             states, drifts, diffusions = self._walk(first, noise[..., 1:, :], None)
-        path = self._pad(feature_major(states), feature_major(noise))
+        path = self._pad(states, noise)
         self._drawn = path, stamp(path), (drifts, diffusions)
         return path
 
