@@ -173,8 +173,7 @@ def make_batch(config: Config, panel: Panel, like: Tensor, memory: Memory | None
     }
     arrays = {
         **{name: getattr(grid, name) for name in ("spans", "steps", "segment", "fresh", "index")},
-        "node_time": timeline.features(grid.elapsed),
-        "step_time": timeline.step_features(grid.elapsed),
+        **dict(zip(("node_time", "step_time"), timeline.grid_features(grid.elapsed), strict=True)),
         "row_time": timeline.features(elapsed, dosed=False),
         "step_features": np.stack([1 / grid.remaining, np.log(grid.steps + 0.01) / 2], -1),
         "gaps": gaps,

@@ -99,7 +99,10 @@ template <class T, bool Backward> struct GuideKernel {
         of_inputs.forward(work.x, work.seen, begun), of_phi.forward(work.phi, work.recalled, begun);
         T *const first = work.seen[0], *const end = work.seen[begun];
         for (T *seen = first, *recalled = work.recalled[0]; seen < end; seen += 3 * n, recalled += 3 * n)
-            for (Index h = 0; h < 2 * n; h += width<T>) store(seen + h, sigmoid(load(seen + h) + load(recalled + h)));
+            for (Index h = 0; h < n; h += width<T>) {
+                Vector<T> both[] = {load(seen + h) + load(recalled + h), load(seen + n + h) + load(recalled + n + h)};
+                sigmoids<2>(both), store(seen + h, both[0]), store(seen + n + h, both[1]);
+            }
         for (T *seen = first, *recalled = work.recalled[0]; seen < end; seen += 3 * n, recalled += 3 * n)
             for (Index h = 0; h < n; h += width<T>) {  // tanh(x) = 2 sigmoid(2x) - 1
                 const Vector<T> sum = load(seen + 2 * n + h) + load(seen + h) * load(recalled + 2 * n + h);

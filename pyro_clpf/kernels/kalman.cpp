@@ -34,13 +34,17 @@ struct Problem {
 template <class Moves, int States> struct Filter : Problem {
     Moves moves{&arrays[MOVES], &arrays[SCORE + MOVES], core, states - core};
     const Index moments = states * (columns + states);
-    Vectors state{moments}, d_state{moments}, h{states}, k{states}, dk{states}, spare{states}, pull{columns}, miss{columns};
+    const Index gains = states + 2 * columns;
+    Vectors memory{2 * moments + 3 * states + gains};
+    V *const state = memory.data(), *const d_state = state + moments, *const h = d_state + moments;
+    V *const dk = h + states, *const spare = dk + states;
+    V *k = spare + states, *pull = k + states, *miss = pull + columns;  // on a tape, if there is a way back
     V code{}, spread{}, weight{}, kept{};
 
     explicit Filter(const Problem& problem) : Problem(problem) {}
     Index n() const { return States ? States : states; }
-    V& P(Vectors& of, Index i, Index j) { return of[i * n() + j]; }
-    V& m(Vectors& of, Index i, Index column) { return of[(n() + column) * n() + i]; }
+    V& P(V* of, Index i, Index j) { return of[i * n() + j]; }
+    V& m(V* of, Index i, Index column) { return of[(n() + column) * n() + i]; }
     template <class F> V sum(F term) {
         V total = term(0);
         for (Index i = 1; i < n(); ++i) total += term(i);
@@ -48,15 +52,15 @@ template <class Moves, int States> struct Filter : Problem {
     }
 
     // A covariance is taken to be symmetric.
-    void read_moments(Vectors& to, int part) {
-        const Array means = arrays[part], covariances = arrays[part + 1];
+    void read_moments(V* to, int part) {
+        const Cells means = arrays[part], covariances = arrays[part + 1];
         for (Index i = 0; i < n(); ++i) {
             for (Index c = 0; c < columns; ++c) m(to, i, c) = means.read(i * columns + c);
             for (Index j = 0; j <= i; ++j) P(to, i, j) = P(to, j, i) = covariances.read(i * n() + j);
         }
     }
-    void write_moments(Vectors& from, int part) {
-        const Array means = arrays[part], covariances = arrays[part + 1];
+    void write_moments(V* from, int part) {
+        const Cells means = arrays[part], covariances = arrays[part + 1];
         for (Index i = 0; i < n(); ++i) {
             for (Index c = 0; c < columns; ++c) means.write(i * columns + c, 0, m(from, i, c));
             for (Index j = 0; j < n(); ++j) covariances.write(i * n() + j, 0, P(from, i, j));
@@ -67,7 +71,7 @@ template <class Moves, int States> struct Filter : Problem {
         for (Index i = 0; i < n(); ++i) h[i] = i ? arrays[LOADING].read(i - 1, row) : V{} + 1;
     }
 
-    void transform(Vectors& of, bool transposed) {
+    void transform(V* of, bool transposed) {
         for (Index c = 0; c < columns; ++c) moves.transform(&m(of, 0, c), 1, transposed);
         for (Index j = 0; j < n(); ++j) moves.transform(&P(of, 0, j), n(), transposed);
         for (Index i = 0; i < n(); ++i) moves.transform(&P(of, i, 0), 1, transposed);
@@ -80,14 +84,17 @@ template <class Moves, int States> struct Filter : Problem {
     }
     bool is_interval(Index lane) const { return code[lane] > 0 && code[lane] < double(EXACT); }
 
-    // Moves the state to the row, and finds the gains.
-    void foresee(Index row, bool report) {
-        read_system(row);
+    void move_state() {
         transform(state, false);
         for (Index i = 0; i < moves.core(); ++i) {
             for (Index j = 0; j < moves.core(); ++j) P(state, i, j) += moves.added(i, j);
         }
         for (Index i = moves.core(); i < n(); ++i) P(state, i, i) += moves.wander(i - moves.core());
+    }
+
+    // Moves the state to the row, and finds the gains.
+    void foresee(Index row, bool report) {
+        read_system(row), move_state();
         for (Index i = 0; i < n(); ++i) k[i] = sum([&](Index j) { return P(state, j, i) * h[j]; });
         const V signal = sum([&](Index i) { return k[i] * h[i]; }), noise = arrays[NOISE].read(0, row), zero{};
         code = arrays[CODES].read(0, row), spread = (signal < 0 ? zero : signal) + noise;
@@ -121,7 +128,8 @@ template <class Moves, int States> struct Filter : Problem {
             P(state, 0, j) = P(state, j, 0) = sum([&](Index i) { return i ? -h[i] * P(state, i, j) : k[j] * kept; });
     }
 
-    // From the score of the moments after the row to that of the moments before its measurement.
+    // From the score of the moments after the row to that of the moments before its measurement. Only the loading's
+    // score needs the latter, in `state`.
     void update_back(Index row) {
         V d_weight{}, d_spread = arrays[VARIANCE].read(0, row), d_upper{};
         for (Index i = 0; i < n(); ++i) {
@@ -164,12 +172,12 @@ template <class Moves, int States> struct Filter : Problem {
         d_spread += change;
     }
 
-    // `state` holds the moments before the transition.
-    void transition_back() {
-        for (Index j = 0; j < moves.core(); ++j) moves.transform(&P(state, 0, j), n(), false);
+    // It uses up the moments `before` the transition.
+    void transition_back(V* before) {
+        for (Index j = 0; j < moves.core(); ++j) moves.transform(&P(before, 0, j), n(), false);
         auto d_matrix = [&](Index i, Index j) {
-            V total = 2 * sum([&](Index l) { return P(d_state, i, l) * P(state, l, j); });
-            for (Index c = 0; c < columns; ++c) total += m(d_state, i, c) * m(state, j, c);
+            V total = 2 * sum([&](Index l) { return P(d_state, i, l) * P(before, l, j); });
+            for (Index c = 0; c < columns; ++c) total += m(d_state, i, c) * m(before, j, c);
             return total;
         };
         moves.back(d_matrix, [&](Index i, Index j) { return P(d_state, i, j); });
@@ -182,17 +190,26 @@ template <class Moves, int States> struct Filter : Problem {
         write_moments(state, LAST_MEAN);
     }
 
+    // A row's page of the tape has its moments before the transition, its gains, its spread and its weight.
+    Index page() const { return moments + gains + 2; }
+    V* turn_to(Vectors& tape, Index row) {
+        k = &tape[row * page() + moments], pull = k + n(), miss = pull + columns;
+        return k - moments;
+    }
+
     void backward(Vectors& tape) {
-        auto recall = [&](Index row) { std::copy_n(&tape.cells[row * moments * LANES], moments * LANES, state.cells.data()); };
+        const Index bytes = moments * sizeof(V);
         read_moments(state, MEAN);
         for (Index row = 0; row < rows; ++row) {
-            std::copy_n(state.cells.data(), moments * LANES, &tape.cells[row * moments * LANES]);
-            foresee(row, false), update();
+            std::memcpy(turn_to(tape, row), state, bytes), foresee(row, false), update();
+            k[gains] = spread, k[gains + 1] = weight;
         }
         read_moments(d_state, LAST_MEAN);
         for (Index row = rows - 1; row >= 0; --row) {
-            recall(row), foresee(row, false), update_back(row);
-            recall(row), transition_back();
+            V* const before = turn_to(tape, row);
+            read_system(row), code = arrays[CODES].read(0, row), spread = k[gains], weight = k[gains + 1];
+            if (arrays[SCORE + LOADING].cells) std::memcpy(state, before, bytes), move_state();
+            update_back(row), transition_back(before);
         }
         write_moments(d_state, SCORE + MEAN), moves.end();
     }
@@ -207,11 +224,11 @@ template <class Moves, int States> struct Filter : Problem {
         }
         for (Index i = 0; i < n(); ++i) dk[i] = V{};
         for (Index row = rows - 1; row >= 0; --row) {
-            const V* gains = &tape[row * (n() + 2)];
-            const V own = gains[n()] - gains[n() + 1] * sum([&](Index i) { return gains[i] * dk[i]; });
+            const V* own_k = &tape[row * (n() + 2)];
+            const V own = own_k[n()] - own_k[n() + 1] * sum([&](Index i) { return own_k[i] * dk[i]; });
             read_system(row);
             for (Index i = 0; i < n(); ++i) dk[i] += h[i] * own;
-            arrays[FORECAST].write(0, row, arrays[FORECAST].read(0, row) + sum([&](Index i) { return gains[i] * dk[i]; }));
+            arrays[FORECAST].write(0, row, arrays[FORECAST].read(0, row) + sum([&](Index i) { return own_k[i] * dk[i]; }));
             moves.transform(&dk[0], 1, true);
         }
         for (Index i = 0; i < n(); ++i) arrays[LAST_MEAN].write(i, 0, dk[i]);
@@ -259,12 +276,13 @@ template <Job job> struct KalmanKernel : Problem {
 
     template <class Moves, int States> void run_with(Index group) {
         Filter<Moves, States> filter(*this);
-        Vectors tape(rows * (job == BACKWARD ? filter.moments : job == SMOOTH ? states + 2 : 0));
+        Vectors tape(rows * (job == BACKWARD ? filter.page() : job == SMOOTH ? states + 2 : 0));
         const Index first = blocks() * group / groups();
         Place place(axes, first * LANES);
+        for (Array& array : filter.arrays) array.begin(place);
         for (Index block = first; block < blocks() * (group + 1) / groups(); ++block) {
             place.advance();
-            for (Array& array : filter.arrays) array.seek(place);
+            for (Array& array : filter.arrays) array.follow(place);
             filter.moves.begin();
             if constexpr (job == FORWARD) filter.forward();
             if constexpr (job == BACKWARD) filter.backward(tape);

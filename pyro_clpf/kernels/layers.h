@@ -9,26 +9,34 @@
 
 constexpr Index BLOCK = 48;
 
-// 1 + exp(-x), for x clamped to [-80, 80] in float32. NaN stays NaN.
-template <class V> inline V inverse_sigmoid(V x) {
-    if constexpr (sizeof(x[0]) == sizeof(double)) {
-        for (Index lane = 0; lane < width<double, sizeof(V)>; ++lane) x[lane] = 1 + std::exp(-x[lane]);
-        return x;
+// The logistic function of `Count` vectors in place, side by side, since each is a long chain of operations. In
+// float32 the argument is clamped to [-80, 80], where the relative error is below 5e-7. NaN stays NaN.
+template <int Count, class V> inline void sigmoids(V* x) {
+    if constexpr (sizeof(x[0][0]) == sizeof(double)) {
+        for (int k = 0; k < Count; ++k)
+            for (Index lane = 0; lane < width<double, sizeof(V)>; ++lane) x[k][lane] = 1 / (1 + std::exp(-x[k][lane]));
     } else {
         const V low = V{} - 80.f, high = V{} + 80.f;
-        x = high < x ? high : x;
-        x = low > x ? low : x;
-        // exp(-x) = 2^k exp(r). Adding 1.5 * 2^23 + 127 rounds to a whole k, and leaves 2^k's exponent in the lowest bits.
-        const V shifted = 12583039.f - x * 1.44269504f, k = shifted - 12583039.f;
-        const V r = k * 2.12194440e-4f - (x + k * 0.693359375f);
-        // The polynomial of least relative error, 1e-7, that is 1 at 0.
-        const V tail = ((r * 0.00829030739f + 0.0418979754f) * r + 0.166676366f) * r + 0.499991492f;
-        return ((tail * r + 0.999999707f) * r + 1.f) * (V)((Vector<std::uint32_t, sizeof(V)>)shifted << 23) + 1.f;
+        V shifted[Count], sum[Count];
+        auto each = [](auto step) {
+#pragma GCC unroll 4
+            for (int k = 0; k < Count; ++k) step(k);
+        };
+        each([&](int k) { x[k] = high < x[k] ? high : low > x[k] ? low : x[k]; });
+        // exp(-x) = 2^n exp(r). Adding 1.5 * 2^23 + 127 rounds to a whole n, and leaves 2^n's exponent in the lowest bits.
+        each([&](int k) { shifted[k] = 12583039.f - x[k] * 1.44269504f, sum[k] = shifted[k] - 12583039.f; });
+        each([&](int k) { x[k] = sum[k] * 2.12194440e-4f - (x[k] + sum[k] * 0.693359375f); });
+        // Of the quintics that are 1 at 0, this one has the least relative error: 1e-7.
+        each([&](int k) { sum[k] = x[k] * 0.00829030739f + 0.0418979754f; });
+        each([&](int k) { sum[k] = sum[k] * x[k] + 0.166676366f; });
+        each([&](int k) { sum[k] = sum[k] * x[k] + 0.499991492f; });
+        each([&](int k) { sum[k] = sum[k] * x[k] + 0.999999707f; });
+        each([&](int k) { sum[k] = sum[k] * x[k] + 1.f; });
+        each([&](int k) { x[k] = 1 / (sum[k] * (V)((Vector<std::uint32_t, sizeof(V)>)shifted[k] << 23) + 1.f); });
     }
 }
 
-// The logistic function. In float32 its relative error is below 5e-7 on [-80, 80].
-template <class V> inline V sigmoid(V x) { return 1 / inverse_sigmoid(x); }
+template <class V> inline V sigmoid(V x) { return sigmoids<1>(&x), x; }
 
 template <class T> struct Block {
     Index stride;
@@ -110,23 +118,28 @@ __attribute__((noinline)) void multiply(Block<T>& c, const Block<T>& start, Stri
     });
 }
 
-// Replaces `count` values by their SiLU, and writes its slopes, if they are wanted. The last vector may reach into the
-// next row, which exists, since a block has an even number of them.
-template <class T> __attribute__((noinline)) void activate(T* value, T* slope, Index count) {
+template <int Count, int Bytes, class T> inline void activate_vectors(T* values, T* slopes) {
+    Vector<T, Bytes> gates[Count];
+#pragma GCC unroll 4
+    for (int k = 0; k < Count; ++k) gates[k] = load<Bytes>(values + k * width<T, Bytes>);
+    sigmoids<Count>(gates);
+#pragma GCC unroll 4
+    for (int k = 0; k < Count; ++k) {
+        const auto after = load<Bytes>(values + k * width<T, Bytes>) * gates[k];
+        store(values + k * width<T, Bytes>, after);
+        if (slopes) store(slopes + k * width<T, Bytes>, gates[k] + after - after * gates[k]);
+    }
+}
+
+// Replaces `count` values, in whole vectors, by their SiLU, and writes its slopes, if they are wanted.
+template <class T> __attribute__((noinline)) void activate(T* values, T* slopes, Index count) {
     run_widest([=](auto bytes) {
-        T *__restrict values = value, *__restrict slopes = slope;
-        const Index end = count, step = width<T, bytes>;
-        // Two short loops overlap their iterations better than one long one.
-        for (Index first = 0; first < end; first += 32 * step) {
-            Vector<T, bytes> inverse[32];
-            const Index last = std::min(end, first + 32 * step);
-            for (Index i = first, k = 0; i < last; i += step) inverse[k++] = inverse_sigmoid(load<bytes>(values + i));
-            for (Index i = first, k = 0; !slopes && i < last; i += step) store(values + i, load<bytes>(values + i) / inverse[k++]);
-            for (Index i = first, k = 0; slopes && i < last; i += step) {
-                const auto gate = 1 / inverse[k++], after = load<bytes>(values + i) * gate;
-                store(values + i, after), store(slopes + i, gate + after - after * gate);
-            }
-        }
+        T *const own = values, *const wanted = slopes;
+        const Index end = count, four = 4 * width<T, bytes>;
+        Index i = 0;
+        for (; !wanted && i + four <= end; i += four) activate_vectors<4, bytes, T>(own + i, nullptr);
+        for (; wanted && i + four <= end; i += four) activate_vectors<4, bytes>(own + i, wanted + i);
+        for (; i < end; i += width<T>) activate_vectors<1, 32>(own + i, wanted ? wanted + i : nullptr);
     });
 }
 
@@ -217,7 +230,7 @@ template <class T> struct Pass {
     const Network<T>& net;
     std::vector<Block<T>> values, slopes, scores;
 
-    explicit Pass(const Network<T>& net, Index rows = BLOCK) : net(net) {  // an even number of them
+    explicit Pass(const Network<T>& net, Index rows = BLOCK) : net(net) {
         for (Index k = 0; k <= net.depth; ++k) {
             values.emplace_back(k ? net.layers[k - 1].outputs : net.inputs(), rows);
             slopes.emplace_back(k && k < net.depth ? values[k].stride : 0, rows);

@@ -15,46 +15,32 @@ struct Axes {
     }
 };
 
-// Each lane's position on each axis. Lanes beyond the last series repeat it, and so write what it writes.
+// Counts through the series. Lanes beyond the last one repeat it, and so write what it writes.
 struct Place {
     const Axes& axes;
     Index series;
-    std::vector<Index> next, lanes;
+    std::vector<Index> position;
+    Index turned[LANES];  // the first axis that changes after each lane's series, or their number if none does
 
-    Place(const Axes& axes, Index first) : axes(axes), series(first), next(axes.count), lanes(LANES * axes.count) {
-        for (Index axis = axes.count - 1; axis >= 0; first /= axes.sizes[axis--]) next[axis] = first % axes.sizes[axis];
+    Place(const Axes& axes, Index first) : axes(axes), series(first), position(axes.count) {
+        for (Index axis = axes.count - 1; axis >= 0; first /= axes.sizes[axis--]) position[axis] = first % axes.sizes[axis];
     }
 
     void advance() {
-        for (Index lane = 0; lane < LANES; ++lane) {
-            for (Index axis = 0; axis < axes.count; ++axis) lanes[lane * axes.count + axis] = next[axis];
+        for (Index& axis : turned) {
+            axis = axes.count;
             if (++series >= axes.series) continue;
-            for (Index axis = axes.count - 1; ++next[axis] == axes.sizes[axis]; --axis) next[axis] = 0;
+            for (--axis; ++position[axis] == axes.sizes[axis]; --axis) position[axis] = 0;
         }
     }
 };
 
-struct Array {
-    double* const cells;  // null for one that is not wanted
+// An array's cells in the current four series.
+struct Cells {
+    double* const cells;  // null for an array that is not wanted
     const Index entry, row;
-    const Index* const strides;
     double* lanes[LANES] = {};
     bool adjacent = false;
-
-    Array(Call& call, const Axes& axes)
-        : cells(call.buffer<double>()), entry(call.size()), row(call.size()), strides(call.sizes) {
-        call.sizes += axes.count;
-    }
-
-    void seek(const Place& place) {
-        if (!cells) return;
-        adjacent = true;
-        for (Index lane = 0, count = place.axes.count; lane < LANES; ++lane) {
-            Index offset = 0;
-            for (Index axis = 0; axis < count; ++axis) offset += place.lanes[lane * count + axis] * strides[axis];
-            lanes[lane] = cells + offset, adjacent &= lanes[lane] - lanes[0] == lane;
-        }
-    }
 
     V read(Index e, Index r = 0) const {
         const Index at = e * entry + r * row;
@@ -65,5 +51,33 @@ struct Array {
         const Index at = e * entry + r * row;
         if (adjacent) return store(lanes[0] + at, value);
         if (cells) lanes[0][at] = value[0], lanes[1][at] = value[1], lanes[2][at] = value[2], lanes[3][at] = value[3];
+    }
+};
+
+struct Array : Cells {
+    const Index* const strides;
+    std::vector<Index> jumps;  // to the next series, by the axis that turns
+    Index next = 0;
+
+    Array(Call& call, const Axes& axes) : Cells{call.buffer<double>(), call.size(), call.size()}, strides(call.sizes) {
+        call.sizes += axes.count;
+    }
+
+    void begin(const Place& place) {
+        if (!cells) return;
+        jumps.resize(place.axes.count + 1);
+        for (Index axis = place.axes.count - 1, rewound = 0; axis >= 0; --axis) {
+            next += place.position[axis] * strides[axis], jumps[axis] = strides[axis] - rewound;
+            rewound += (place.axes.sizes[axis] - 1) * strides[axis];
+        }
+    }
+
+    // After each `place.advance()`.
+    void follow(const Place& place) {
+        if (!cells) return;
+        const Index *jump = jumps.data(), *turned = place.turned;
+        const Index a = next, b = a + jump[turned[0]], c = b + jump[turned[1]], d = c + jump[turned[2]];
+        next = d + jump[turned[3]], adjacent = (b == a + 1) & (c == a + 2) & (d == a + 3);
+        lanes[0] = cells + a, lanes[1] = cells + b, lanes[2] = cells + c, lanes[3] = cells + d;
     }
 };

@@ -72,7 +72,7 @@ class Timing:
         """
         since = np.maximum(elapsed, 0)
         share = since.clip(max=self.oldest) / self.span if self.ages else np.full_like(since, 0.5)
-        columns = [since / self.unit, 3 * share / np.sqrt(np.sqrt(1 + (share / 1.5) ** 4)) - 1.5]
+        columns = [since / self.unit, 3 * share / np.sqrt(np.sqrt(1 + np.square(np.square(share / 1.5)))) - 1.5]
         for phase in self.phases(elapsed, starts):
             columns += [np.sin(phase), np.cos(phase)]
         return np.stack(columns, -1)

@@ -33,10 +33,12 @@ class Timeline:
         """The part of a setting that changes with time, `[B, n, T]`. A measurement is not yet `dosed`."""
         return self._with_inputs(self.timing.features(elapsed, self.starts), elapsed, dosed)
 
-    def step_features(self, nodes: np.ndarray) -> np.ndarray:
-        """`features` of the steps between nodes: time at their middle, and the inputs that hold from their start."""
+    def grid_features(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`features` at nodes, and of each step between: time at its middle, and the inputs from its start."""
         time = self.timing.features(nodes, self.starts)
-        return self._with_inputs((time[:, :-1] + time[:, 1:]) / 2, nodes[:, :-1], True)
+        return self._with_inputs(time, nodes, True), self._with_inputs(
+            (time[:, :-1] + time[:, 1:]) / 2, nodes[:, :-1], True
+        )
 
     def _with_inputs(self, time: np.ndarray, elapsed: np.ndarray, dosed: bool) -> np.ndarray:
         if self.schedule is None:

@@ -109,7 +109,7 @@ class Track:
 
     def ticks_between(self, clpf: CLPF, elapsed: np.ndarray) -> Tensor:
         """The clock's advance from the first node to each of the sorted times in turn, `[S, B, n, clocks]`."""
-        middles = self._with_static(self.timeline.step_features(self.elapsed))
+        middles = self._with_static(self.timeline.grid_features(self.elapsed)[1])
         speeds = clpf.decoder.speed(self.nodes[..., 1:, :], middles).double()
         advance = speeds * speeds.new_tensor(np.diff(self.elapsed) / clpf.config.timing.unit)[..., None]
         step, share = self.locate(elapsed)

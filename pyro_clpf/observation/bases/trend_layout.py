@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ...latent.batch import Design
@@ -56,27 +57,34 @@ class Structure:
         before = np.column_stack([-lead if previous is None else previous, elapsed[:, :-1]])
         when = self.when(elapsed, timeline.starts)
         gap = np.abs(elapsed.clip(min=0) - before.clip(min=0)) / timeline.timing.unit
-        columns = [self._hats(when)]
-        for phase, count in zip(timeline.timing.phases(elapsed, timeline.starts), self.harmonics, strict=True):
-            turns = np.exp(1j * phase)[..., None].repeat(count, -1).cumprod(-1)
-            columns.append(turns.view(np.float64))  # each harmonic's cosine and sine
-        columns.append(np.broadcast_to(timeline.covariates[:, None], (*elapsed.shape, timeline.covariates.shape[1])))
+        linear = [np.broadcast_to(timeline.covariates[:, None], (*elapsed.shape, timeline.covariates.shape[1]))]
         bank, unknown = np.zeros((*elapsed.shape, 0)), np.zeros((*elapsed.shape, 1))
         if schedule is not None:
-            columns.append(schedule.at(elapsed, schedule.filters.linear, dosed=False))
+            linear.append(schedule.at(elapsed, schedule.filters.linear, dosed=False))
             bank = schedule.at(elapsed, schedule.filters.bank, dosed=False) if any(self.additive) else bank
             if self.unknown_inputs:
                 unknown = schedule.at(elapsed, schedule.filters.unknown, dosed=False).max(-1, keepdims=True)
         times = (own[..., None] for own in (gap, (elapsed + lead) / self.span, (elapsed - before) / self.span, when))
-        like = like.double()
-        return Design(*(constant(array, like) for array in (*times, np.concatenate(columns, -1), bank, unknown)))
+        columns = self._columns(when, timeline.timing.phases(elapsed, timeline.starts), np.concatenate(linear, -1))
+        like = like.new_empty(0, dtype=torch.float64)
+        return Design(*(constant(array, like) for array in (*times, columns, bank, unknown)))
 
-    def _hats(self, when: np.ndarray) -> np.ndarray:
-        """The weights of linear interpolation between the knots. Beyond them the nearest one holds."""
-        weights = np.zeros((*when.shape, len(self.knots)))
-        if self.knots:
-            place = np.interp(when, self.knots, np.arange(len(self.knots)))[..., None]
-            left = place.astype(np.int64).clip(max=len(self.knots) - 2)
-            np.put_along_axis(weights, left, 1 - (place - left), -1)
-            np.put_along_axis(weights, left + 1, place - left, -1)
-        return weights
+    def _columns(self, when: np.ndarray, phases: list[np.ndarray], linear: np.ndarray) -> np.ndarray:
+        """The knots' weights, each harmonic's cosine and sine, and the `linear` ones. Each is contiguous."""
+        first = len(self.knots)
+        columns = np.zeros((first + 2 * sum(self.harmonics) + linear.shape[-1], *when.shape))
+        if self.knots:  # linear interpolation; beyond the knots the nearest one holds
+            place = np.interp(when, self.knots, np.arange(first)).ravel()
+            left, flat, cells = (
+                place.astype(np.int64).clip(max=first - 2),
+                columns.reshape(len(columns), -1),
+                np.arange(when.size),
+            )
+            flat[left, cells], flat[left + 1, cells] = 1 - (place - left), place - left
+        for phase, count in zip(phases, self.harmonics, strict=True):
+            wave, turn = np.ones(when.shape, complex), np.exp(1j * phase)
+            for _ in range(count):
+                wave *= turn
+                columns[first], columns[first + 1], first = wave.real, wave.imag, first + 2
+        columns[first:] = np.moveaxis(linear, -1, 0)
+        return np.moveaxis(columns, 0, -1)
