@@ -101,4 +101,7 @@ class Batch:
 
 def take(sequence: Tensor, index: Tensor) -> Tensor:
     """Entries `index` `[B, n]` of each series of `sequence` `[..., B, L, F]`."""
+    if sequence.stride(-2) == 1:  # the features come first in memory, and stay so
+        columns = sequence.movedim(-1, 0)
+        return columns.gather(-1, index.expand(*columns.shape[:-1], -1)).movedim(0, -1)
     return sequence.gather(-2, index.unsqueeze(-1).expand(*sequence.shape[:-2], -1, sequence.shape[-1]))

@@ -54,7 +54,7 @@ def compiled_walk(
         plain = _first_derivatives_only
     layout = Layout(batch.steps, batch.fresh.to(noise.dtype), STATE_BOUND, len(groups[1]), plain)
     scales = diffusion.view(-1, *[1] * (noise.dim() - 1)) * roots[..., 0]
-    tensors = [*starts, inputs, (noise.movedim(-1, 0) * scales).flatten(1, -2), diffusion, *weights]
+    tensors = [*starts, inputs.contiguous(), (noise.movedim(-1, 0) * scales).flatten(1, -2), diffusion, *weights]
     outputs = Walk.apply(layout, *tensors) if torch.is_grad_enabled() else walk(layout, tensors)[:2]
     return [output.unflatten(1, shape).movedim(0, -1) for output in outputs]
 

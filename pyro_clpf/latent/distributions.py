@@ -19,7 +19,7 @@ from .batch import Batch
 from .chain import Gaussian, times
 from .compiled_walk import compiled_walk
 from .encoders import DriftEncoder, Encoder
-from .networks import broadcast, feature_major
+from .networks import broadcast, feature_major, sliced
 from .sde import LatentProcess
 
 Steps = tuple[Tensor, Tensor | None]
@@ -62,7 +62,8 @@ class PathDistribution(TorchDistribution):
 
     def _pad(self, states: Tensor, noise: Tensor) -> Tensor:
         real = torch.nn.functional.pad(self.batch.steps > 0, (1, 0), value=True)
-        return torch.where(real.unsqueeze(-1), feature_major(states), feature_major(noise))
+        states, noise = (own.movedim(-1, 0).contiguous() for own in torch.broadcast_tensors(states, noise))
+        return torch.where(real, states, noise).movedim(0, -1)
 
     def check(self, value: Tensor) -> None:
         """Refuse a path of another grid."""
@@ -72,21 +73,23 @@ class PathDistribution(TorchDistribution):
                 f"{tuple(self.event_shape)}. Use the panel that the path was drawn for."
             )
 
-    def _log_density(self, value: Tensor, loc: Tensor, scale: Tensor, steps: Steps | None) -> Tensor:
-        total = normal_log_density(value[..., 0, :] - loc, scale).sum(-1)
+    def _log_density(self, value: Tensor, loc: Tensor, scale_of_first: Tensor, steps: Steps | None) -> Tensor:
+        first, total = value[..., 0, :], 0.0
         if steps is not None and self.process.diffusion is not None:
-            before, after, length = value[..., :-1, :], value[..., 1:, :], self.batch.steps.unsqueeze(-1)
-            (drifts, diffusion), real = steps, (length > 0).to(length.dtype)
+            (drifts, diffusion), length = steps, self.batch.steps
             if diffusion is None:
-                diffusion = self.process.diffusion(before, self.batch.setting(self.batch.node_time[:, :-1]))
-            scale = torch.addcmul(
-                1 - real, feature_major(diffusion.expand(*diffusion.shape[:-3], *drifts.shape[-3:])), length.sqrt()
-            )
-            residual = torch.addcmul(torch.addcmul(after, before, -real), drifts, -length)
+                diffusion = self.process.diffusion(value[..., :-1, :], self.batch.setting(self.batch.node_time[:, :-1]))
             # With the state's axis first, the gradients too have long rows in memory.
-            whitened = (residual * scale.reciprocal()).movedim(-1, 0)
-            total = total - (whitened * whitened).sum((0, -1)) / 2
-            total = total - (scale.log() + 0.5 * math.log(2 * math.pi)).movedim(-1, 0).sum((0, -1))
+            axes, real = max(value.dim(), drifts.dim(), diffusion.dim()), (length > 0).to(length.dtype)
+            value, drifts, diffusion = (
+                own[(None,) * (axes - own.dim())].movedim(-1, 0) for own in (value, drifts, diffusion)
+            )
+            first, after = value.split([1, value.shape[-1] - 1], -1)
+            first, scale = first.squeeze(-1).movedim(0, -1), torch.addcmul(1 - real, diffusion, length.sqrt())
+            residual = torch.addcmul(torch.addcmul(after, value[..., :-1], -real), drifts, -length)
+            total = ((residual / scale).square().sum(-1) / -2 - scale.log().sum(-1)).sum(0)
+            total = total - len(value) * length.shape[-1] * math.log(2 * math.pi) / 2
+        total = total + normal_log_density(first - loc, scale_of_first).sum(-1)
         return total.expand(broadcast(total.shape, self.batch_shape))
 
 
@@ -105,7 +108,7 @@ class PriorPath(PathDistribution):
         steps = None
         if self.event_shape[0] > 1:
             setting = self.batch.setting(self.batch.node_time[:, :-1])
-            steps = self.process.step_drift(value[..., :-1, :], setting, self.batch.steps.unsqueeze(-1)), None
+            steps = self.process.step_drift(sliced(value, slice(-1)), setting, self.batch.steps.unsqueeze(-1)), None
         return self._log_density(value, *self.process.initial(self.batch.static), steps)
 
 

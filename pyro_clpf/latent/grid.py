@@ -75,7 +75,7 @@ class Timing:
         columns = [since / self.unit, 3 * share / np.sqrt(np.sqrt(1 + np.square(np.square(share / 1.5)))) - 1.5]
         for phase in self.phases(elapsed, starts):
             columns += [np.sin(phase), np.cos(phase)]
-        return np.stack(columns, -1)
+        return np.moveaxis(np.stack(columns), 0, -1)  # in memory the features come first, as networks read them
 
     def phases(self, elapsed: np.ndarray, starts: np.ndarray) -> list[np.ndarray]:
         """The angle `[B, n]` of each period."""

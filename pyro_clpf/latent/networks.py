@@ -26,6 +26,9 @@ def broadcast(*shapes: Sequence[int]) -> torch.Size:
 def join(*parts: Tensor) -> Tensor:
     """Concatenate along the last axis, broadcasting the others."""
     shape = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    filled = [part for part in parts if part.shape[-1]]
+    if len(filled) == 1 and all(part.dtype == filled[0].dtype for part in parts):
+        return filled[0].expand(*shape, -1)
     # In memory the features come first, which is faster to write and is the layout that `MLP` works in.
     return torch.cat([part.expand(*shape, -1).movedim(-1, 0) for part in parts]).movedim(0, -1)
 
@@ -38,6 +41,11 @@ def constant(values: Any, like: Tensor) -> Tensor:
 def feature_major(values: Tensor) -> Tensor:
     """The same values with the last axis first in memory. Arithmetic over a short innermost axis is slow."""
     return values.movedim(-1, 0).contiguous().movedim(0, -1)
+
+
+def sliced(path: Tensor, nodes: slice) -> Tensor:
+    """`path[..., nodes, :]`, but its gradient has the last axis first in memory, as a path has."""
+    return path.movedim(-1, 0)[..., nodes].movedim(0, -1)
 
 
 def bounded(state: Tensor) -> Tensor:
@@ -91,10 +99,14 @@ class MLP(nn.Module):
 
     def log_prior(self, scale: float) -> Tensor:
         """Normal with this `scale` on the last weights. Hidden layers pay only for outgrowing their start."""
-        last = sum(weight.square().sum() for weight in self.last_weights()) / scale**2
-        sizes = (layer.weight.square().sum() + layer.bias.square().sum() for layer in self.layers)
+        last, *sizes = map(_squares, (self.last_weights(), *([own.weight, own.bias] for own in self.layers)))
         grown = sum((size - 2 * len(layer.bias)).clamp(min=0) for size, layer in zip(sizes, self.layers, strict=True))
-        return -(last + 4 * grown) / 2  # type: ignore[return-value]
+        return torch.add(last / (-2 * scale**2), grown, alpha=-2)
+
+
+def _squares(weights: Sequence[Tensor]) -> Tensor:
+    flat = torch.cat([weight.flatten() for weight in weights])
+    return flat @ flat
 
 
 def evaluate(columns: Tensor, *weights: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from ..data.readings import Readings
 from ..latent.batch import Batch, take
-from ..latent.networks import MLP, bounded, join, soft_clamp
+from ..latent.networks import MLP, bounded, join, sliced, soft_clamp
 from ..latent.timeline import Timeline
 from .bases.process import BaseProcess
 from .flows.channelwise import ChannelwiseFlow, WarpsAlone
@@ -29,8 +29,10 @@ class Decoder(nn.Module):
 
     def features(self, state: Tensor, setting: Tensor) -> Tensor:
         """What the flow and the clock are conditioned on."""
-        seen = state if self.log_gain is None else bounded(state) * self.log_gain.exp()
-        return join(seen, setting[..., self.hidden :])
+        if self.log_gain is not None:  # with the state's axis first, the gain's gradient is a sum over long rows
+            gain = self.log_gain.exp().view(-1, *[1] * (state.dim() - 1))
+            state = (bounded(state.movedim(-1, 0)) * gain).movedim(0, -1)
+        return join(state, setting[..., self.hidden :])
 
     def features_at(self, state: Tensor, setting: Tensor, timeline: Timeline, elapsed: np.ndarray) -> Tensor:
         """What the flow is conditioned on at the times `elapsed` `[B, n]` of these states and settings."""
@@ -76,13 +78,13 @@ class Decoder(nn.Module):
 
     def step_speeds(self, nodes: Tensor, batch: Batch) -> Tensor:
         """`speed` in every step of the grid, `[..., B, L, clocks]`."""
-        return self.speed(nodes[..., 1:, :], batch.setting(batch.step_time))
+        return self.speed(sliced(nodes, slice(1, None)), batch.setting(batch.step_time))
 
     def ticks(self, nodes: Tensor, batch: Batch) -> Tensor:
         """The clock's advance over each gap, `[..., B, N, clocks]`."""
         if self.clock is None or batch.spans.shape[1] == 0:
             return batch.gaps.unsqueeze(-1).expand(*nodes.shape[:-3], -1, -1, self.base.clocks)
-        advance = self.step_speeds(nodes, batch) * batch.spans.unsqueeze(-1)
+        advance = self.step_speeds(nodes, batch).movedim(-1, 0) * batch.spans
         # Summing each gap apart keeps a short gap exact late in a long series.
-        total = advance.new_zeros(*advance.shape[:-2], batch.gaps.shape[1], advance.shape[-1])
-        return total.scatter_add(-2, batch.segment.unsqueeze(-1).expand_as(advance), advance)
+        total = advance.new_zeros(*advance.shape[:-1], batch.gaps.shape[1])
+        return total.scatter_add(-1, batch.segment.expand_as(advance), advance).movedim(0, -1)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -30,11 +30,12 @@ def unwarp(y: Tensor, skew: Tensor, log_curvature: Tensor, power: Tensor) -> Ten
     return (angle.sinh() - skew.sinh()) / (curvature * skew.cosh())
 
 
-def _tilt(x: Tensor, angle: Tensor) -> tuple[Tensor, Tensor]:
-    """`sinh(asinh(x) + angle)` and its log slope. The slope stays within `exp(±angle)`."""
+def _tilt(x: Tensor, angle: Tensor) -> tuple[Tensor, Callable[[], Tensor]]:
+    """`sinh(asinh(x) + angle)`, and what computes its log slope. The slope stays within `exp(±angle)`."""
     root, up = x.hypot(x.new_ones(())), angle.exp()
-    cosh, sinh = (up + 1 / up) / 2, (up - 1 / up) / 2
-    return x * cosh + root * sinh, (cosh + sinh * x / root).log()
+    sinh = (up - up.reciprocal()) / 2
+    cosh = up - sinh
+    return torch.addcmul(x * cosh, root, sinh), lambda: torch.addcmul(cosh, sinh, x / root).log()
 
 
 class _ConditionedFlow(Flow):
@@ -65,8 +66,8 @@ class _ConditionedFlow(Flow):
         outputs = self.net(features).unflatten(-1, (2 + 3 * self.layers, -1)).movedim(-2, 0).contiguous()
         shifts, log_scales, angles = outputs.split([self.layers + 1, self.layers + 1, self.layers])
         angles = angles if self.bent is None else angles * constant(self.bent, angles)
-        if self.tame:
-            log_scales = torch.where(log_scales > 0, soft_clamp(log_scales, 0.25), log_scales)
+        if self.tame:  # `soft_clamp` to 0.25, from above only
+            log_scales = log_scales * (1 + (4 * log_scales.relu()).square()).rsqrt()
         return (
             shifts.unbind(),
             soft_clamp(log_scales, 7.0).unbind(),
@@ -80,7 +81,7 @@ class _ConditionedFlow(Flow):
         for k, (shift, log_scale) in enumerate(zip(shifts, log_scales, strict=True)):
             if k:
                 values, tilt_slope = _tilt(values, angles[k - 1])
-                log_slope = log_slope + tilt_slope
+                log_slope = log_slope + tilt_slope()
             values, log_slope = (values - shift) * (-log_scale).exp(), log_slope - log_scale
         return values, log_slope
 
