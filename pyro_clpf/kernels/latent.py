@@ -80,8 +80,9 @@ class FilterGradient:
 
     Attributes:
         density: `[R, K]`.
-        scores: Of the problem's first mean and root, rate, noise and jump, if it has one.
         weights: The scores of the drift's weights, and then of the readout's.
+        scores: Of the problem's first mean and root, rate, noise and jump, if it has one.
+        flat: The memory of both, end to end.
     """
 
     def __init__(self, problem: Problem, drift: Sequence[Tensor], readout: Sequence[Tensor]) -> None:
@@ -90,13 +91,15 @@ class FilterGradient:
         call.buffers += [None] * 2
         first, jump = call.new(*problem.first.shape), call.new(*shape, dim, wanted=problem.jump is not None)
         scores = first, call.new(dim), call.new(len(problem.noise)), jump
-        self.scores = [own.numpy() for own in scores if own is not None]
-        self.weights = [own.numpy().ravel() for own in weights]
+        self.weights, self.scores = weights, [own for own in scores if own is not None]
+        flat, offset = first.new_zeros(sum(own.numel() for own in (*self.weights, *self.scores))), 0
+        for own in (*self.weights, *self.scores):
+            offset += own.set_(flat.untyped_storage(), offset, own.shape, own.stride()).numel()
+        self.flat = flat.numpy()
 
     def run(self) -> None:
         """From what the buffers hold now."""
-        for own in (*self.scores, *self.weights):
-            own.fill(0)
+        self.flat.fill(0)
         self._call.run("latent_gradient")
 
 

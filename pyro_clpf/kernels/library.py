@@ -76,6 +76,7 @@ class Call:
     def __init__(self, dtype: torch.dtype, *sizes: int) -> None:
         self.dtype, self.sizes = dtype, list(sizes)
         self.buffers: list[Tensor | None] = []
+        self._arguments: tuple[Any, Any] | None = None
 
     def read(self, tensor: Tensor | None, *shape: int) -> None:
         """Add a buffer that the kernel only reads, and that is copied if it is not contiguous."""
@@ -106,11 +107,14 @@ class Call:
         return self.buffers[-1]
 
     def run(self, name: str) -> None:
-        """Run a kernel on torch's number of threads. ctypes releases the GIL meanwhile."""
-        sizes = (ctypes.c_int64 * len(self.sizes))(*self.sizes)
-        pointers = [None if tensor is None else tensor.data_ptr() for tensor in self.buffers]
-        kernel = getattr(_library(), f"{name}_{_DTYPES[self.dtype]}")
-        if kernel(sizes, (ctypes.c_void_p * len(pointers))(*pointers), ctypes.c_int64(usable_threads())):
+        """Run a kernel on torch's number of threads. ctypes releases the GIL meanwhile. A call may run again."""
+        if self._arguments is None:
+            pointers = [None if tensor is None else tensor.data_ptr() for tensor in self.buffers]
+            self._arguments = (
+                (ctypes.c_int64 * len(self.sizes))(*self.sizes),
+                (ctypes.c_void_p * len(pointers))(*pointers),
+            )
+        if getattr(_library(), f"{name}_{_DTYPES[self.dtype]}")(*self._arguments, ctypes.c_int64(usable_threads())):
             raise MemoryError(
                 "A compiled kernel ran out of memory. Use shorter series (Panel.windows) or smaller batches."
             )

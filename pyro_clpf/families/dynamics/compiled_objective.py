@@ -1,4 +1,4 @@
-"""The objective's gradient by the kernel, with the chain rule written out.
+"""The objective's gradient by the kernels.
 
 Autograd over the few small weights around the filter takes as long as the filter itself.
 """
@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from ...kernels.latent import FilterGradient, Problem
+from ...kernels.starts import SmallWeights, starts_call
 from ...latent.field import Field, StateNetwork
 from ...latent.sde import START_BOUND
 from .objective import START_SPREAD, SWING, Objective
@@ -33,80 +34,57 @@ class CompiledGradient:
         (process, decoder), slots, new = objective.tracker, objective.data.slots, field.walls.new_zeros
         assert process.start is not None and process.diffusion is not None and decoder.base.log_noise is not None
         self.point, self.total, dim = objective.point, np.zeros_like(objective.point), process.dim
-        small = process.start, objective.usual, process.diffusion.log_scale, decoder.base.log_noise, field.kicks
-        self.small, self.scores = (
-            [objective.part(flat, own) for own in small if own is not None] for flat in (self.point, self.total)
-        )
         self.places, self.factors, shapes = _spread(objective, [field, readout])
         flat, count = new(len(self.places)), len(field.factors())
         weights = [own.view(size) for own, size in zip(flat.split([s.numel() for s in shapes]), shapes, strict=True)]
         ends = (own - decoder.base.mean for own in (slots.low, slots.high))
         sources = slots.length, field.conditions(slots.driving), readout.conditions(slots.showing), *ends, *slots[5:]
         length, driving, showing, *cells = buffers = [new(*shape, *own.shape[1:]) for own in sources]
-        given = new(shape[0], dim + dim**2), new(dim), new(len(decoder.base.mean)), new(*shape, dim)
-        jump = None if field.kicks is None else given[3]
-        problem = Problem(*given[:3], jump, field.walls, length, driving, showing, cells)
+        given = new(shape[0], dim + dim**2), new(dim), new(len(decoder.base.mean))
+        jump = None if field.kicks is None else new(*shape, dim)
+        problem = Problem(*given, jump, field.walls, length, driving, showing, cells)
         self.kernel = FilterGradient(problem, weights[:count], weights[count:])
-        self.weights, self.given = flat.numpy(), [own.numpy() for own in given]
-        self.sources, self.buffers = ([own.contiguous().numpy() for own in group] for group in (sources, buffers))
-        self.amounts, self.moving = field.amounts(slots.driving).numpy(), (field.scale > 0).numpy()
-        self.static = torch.nn.functional.pad(objective.data.static, (1, 0), value=1.0).numpy()
-        self.count, self.lower = objective.data.count, np.tri(dim, k=-1, dtype=self.point.dtype)
+        self.weights, self.length, self.codes = flat.numpy(), length.numpy(), cells[2].numpy()
+        self.slots = [(source.contiguous().numpy(), own.numpy()) for source, own in zip(sources, buffers, strict=True)]
+
+        static = torch.nn.functional.pad(objective.data.static, (1, 0), value=1.0)
+        design, begins = new(shape[0], static.shape[1]), new(shape[0])
+        self.static, self.design, self.begins = static.numpy(), design.numpy(), begins.numpy()
+        trained = process.start, objective.usual, process.diffusion.log_scale, decoder.base.log_noise
+        small, scores = (
+            SmallWeights(*(torch.from_numpy(objective.part(flat, own)) for own in trained))
+            for flat in (self.point, self.total)
+        )
+        fixed = static.new_tensor([START_BOUND, START_SPREAD, 1 + SWING**2, objective.data.count]), design, begins
+        self.starts = starts_call(*fixed, small, given), starts_call(*fixed, small, self.kernel.scores[:3], scores)
+
+        self.jump = None if jump is None else jump.numpy()
+        if field.kicks is not None:
+            self.kicks, self.d_kicks = (objective.part(flat, field.kicks) for flat in (self.point, self.total))
+            self.amounts, self.moving = field.amounts(slots.driving).numpy(), (field.scale > 0).numpy()
 
     def __call__(self, cuts: Cuts) -> np.ndarray:
         with np.errstate(all="ignore"):  # the learner looks at the result
             self._fill(cuts)
             self.kernel.run()
-            self.total.fill(0)
+            values = max(int(np.count_nonzero(self.codes)), 1)
+            self.kernel.flat *= -1 / values if math.isfinite(self.kernel.density.sum()) else math.nan
             self._back(cuts)
-            values = max(int(np.count_nonzero(self.buffers[5])), 1)
-            self.total *= -1 / values if math.isfinite(self.kernel.density.sum()) else math.nan
-            self._add_prior()
         return self.total
 
     def _fill(self, cuts: Cuts) -> None:
-        (start, usual, log_diffusion, log_noise, *kicks), (first, rate, noise, jump) = self.small, self.given
-        for source, buffer in zip(self.sources, self.buffers, strict=True):
+        for source, buffer in self.slots:
             source.take(cuts.places, 0, buffer, "wrap")
-        self.buffers[0][:, 0], dim = 0, len(rate)
+        self.static.take(cuts.series, 0, self.design, "wrap")
+        self.length[:, 0], self.begins[:] = 0, cuts.begins
         np.multiply(self.point[self.places], self.factors, self.weights)
-        rate[:], self.variance = np.exp(2 * log_diffusion), np.exp(2 * log_noise)
-        noise[:] = self.variance * (1 + SWING**2)
-        self.root = usual[1:] * self.lower
-        self.root.flat[:: dim + 1] = np.exp(usual[1:].diagonal())
-        first[:, :dim], first[:, dim:] = usual[0], self.root.ravel()
-        self.design = self.static[cuts.series[cuts.begins]]
-        raw, own = self.design @ start, np.zeros((len(self.design), first.shape[1]), first.dtype)
-        shrink = (1 + (raw[:, dim:] / START_BOUND) ** 2) ** -0.5
-        own[:, :dim], own[:, dim :: dim + 1] = raw[:, :dim], np.exp(raw[:, dim:] * shrink)
-        first[cuts.begins], self.slope = own, own[:, dim :: dim + 1] * shrink**3
-        if kicks:
-            jump[:] = self.amounts[cuts.places] @ (kicks[0] * self.moving)
+        self.starts[0].run("starts_forward")
+        if self.jump is not None:
+            self.jump[:] = self.amounts[cuts.places] @ (self.kicks * self.moving)
 
     def _back(self, cuts: Cuts) -> None:
-        """The gradient of the windows' log density."""
-        (start, usual, log_diffusion, log_noise, *kicks), (first, rate, noise, *jump) = self.scores, self.kernel.scores
-        self.total[self.places], dim = np.concatenate(self.kernel.weights) * self.factors, len(rate)
-        log_diffusion[:], log_noise[:] = 2 * self.given[1] * rate, 2 * self.variance * noise
-        own, others = first[cuts.begins], first[~cuts.begins].sum(0)
-        start[:, :dim] = self.design.T @ own[:, :dim]
-        start[:, dim:] = self.design.T @ (own[:, dim :: dim + 1] * self.slope)
-        usual[0] = others[:dim]
-        self._through_root(others[dim:].reshape(dim, dim))
-        if kicks:
-            kicks[0][:] = np.tensordot(self.amounts[cuts.places], jump[0], ((0, 1), (0, 1))) * self.moving
-
-    def _through_root(self, score: np.ndarray) -> None:
-        own = score * self.lower
-        own.flat[:: len(own) + 1] = score.diagonal() * self.root.diagonal()
-        self.scores[1][1:] += own
-
-    def _add_prior(self) -> None:
-        (start, usual, *_), (d_start, d_usual, *_), dim = self.small, self.scores, len(self.root)
-        apart, squares = start.copy(), (self.root**2).sum(1)
-        apart[0] -= np.concatenate([usual[0], np.log(squares) / 2])
-        apart /= START_SPREAD**2 * self.count
-        d_start += apart
-        d_usual += usual / self.count
-        d_usual[0] -= apart[0, :dim]
-        self._through_root(self.root * (-apart[0, dim:] / squares)[:, None])
+        self.total[self.places] = self.kernel.flat[: len(self.places)] * self.factors
+        self.starts[1].run("starts_backward")
+        if self.jump is not None:
+            d_jump = self.kernel.scores[3].numpy()
+            self.d_kicks[:] = np.tensordot(self.amounts[cuts.places], d_jump, ((0, 1), (0, 1))) * self.moving

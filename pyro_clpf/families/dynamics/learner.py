@@ -129,11 +129,11 @@ class Learner:
         gradient_of = CompiledGradient(objective, *networks, shape) if networks else objective.gradient
         (low, high, decay), mean, square = self._limits(objective), np.zeros_like(point), np.zeros_like(point)
         began, seconds, count, failures = time.monotonic(), share * budget.left() + 1e-9, 0, 0
-        for step in range(steps):
+        for step, cuts in zip(range(steps), data.draws(shape[0], self.width, rng), strict=False):
             if (done := max(step / steps, min((time.monotonic() - began) / seconds, step / _FEWEST_STEPS))) >= 1:
                 break
             budget.tick()
-            gradient = gradient_of(data.draw(shape[0], self.width, rng)) + decay * point
+            gradient = gradient_of(cuts) + decay * point
             if not math.isfinite(norm := math.sqrt(np.square(gradient, dtype=float).sum())):
                 if (failures := failures + 1) > _FEWEST_STEPS + count:
                     break

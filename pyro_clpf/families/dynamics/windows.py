@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from ...data.panel import Panel
 from ...observation.filters.latent import Slots
 from .motion import memory
 
-_MOST_CELLS, _CHUNK_STEPS = 3_000_000, 50_000
+_MOST_CELLS, _CHUNK_STEPS, _AT_A_TIME = 3_000_000, 50_000, 20
 
 
 class Window(NamedTuple):
@@ -61,7 +62,7 @@ class Windows:
 
     def _cuts(self, series: np.ndarray, first: np.ndarray, width: int) -> Cuts:
         """From the slots `first` of these series on."""
-        own = first[:, None] + np.arange(min(width, self.longest))
+        own = first[..., None] + np.arange(min(width, self.longest))
         return Cuts(series, np.where(own < self.lengths[series, None], self.firsts[series, None] + own, -1), first == 0)
 
     def window(self, cuts: Cuts) -> Window:
@@ -70,12 +71,17 @@ class Windows:
         slots.length[:, 0] = 0.0
         return Window(slots, self.static[cuts.series], torch.from_numpy(cuts.begins))
 
-    def draw(self, count: int, width: int, rng: np.random.Generator) -> Cuts:
+    def draw(self, count: int | tuple[int, int], width: int, rng: np.random.Generator) -> Cuts:
         """At random, so that each slot is about as likely to be among them."""
         slots = rng.integers(len(self.slots.length) - 1, size=count)
         series = self.firsts.searchsorted(slots, "right") - 1
         first = np.minimum(slots - self.firsts[series] - width // 2, self.lengths[series] - width)
         return self._cuts(series, np.maximum(first, 0), width)
+
+    def draws(self, count: int, width: int, rng: np.random.Generator) -> Iterator[Cuts]:
+        """`draw` without end. Many at a time cost little more than one."""
+        while True:
+            yield from map(Cuts, *self.draw((_AT_A_TIME, count), width, rng))
 
     def whole(self, most: int = 256) -> Window:
         """An even spread of whole series."""
