@@ -5,6 +5,8 @@ A count, a level, a value on a bound and a censored value each say that the line
 
 from __future__ import annotations
 
+import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -45,7 +47,7 @@ def _cut_points(link: Link) -> tuple[list[float], list[float]]:
 
 def _power_parts(link: Link, like: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     power, shift = _number(link.power, like).clamp(min=1e-7), _number(link.shift, like)
-    return power, shift, shift if link.masses[0] else constant(link.floor, like), link.top + shift
+    return power, shift, shift if link.masses[0] else _number(link.floor, like), link.top + shift
 
 
 def _box_cox(x: Tensor, power: Tensor) -> Tensor:
@@ -61,8 +63,19 @@ def _edges(link: Link) -> tuple[float, float]:
     return link.bounds[0] + low * width, link.bounds[0] + high * width
 
 
+def stacked(links: Sequence[Link], like: Tensor) -> Link:
+    """Box-Cox links of one kind and with the same masses as one, whose numbers are tensors along the last axis."""
+
+    def field(name: str) -> Any:
+        each = [getattr(link, name) for link in links]
+        mixed = any(isinstance(own, Tensor) for own in each)
+        return torch.stack([_number(own, like) for own in each]) if mixed else constant(each, like)
+
+    return dataclasses.replace(links[0], **{name: field(name) for name in ("unit", "power", "shift", "floor", "top")})
+
+
 def bend(link: Link, values: Tensor) -> tuple[Tensor, Tensor]:
-    """The link of values inside the kind's range, and its log slope. `power` and `shift` may be tensors."""
+    """The link of values inside the kind's range, and its log slope."""
     if link.kind == "real":
         return values, torch.zeros_like(values)
     if link.levels:
@@ -82,7 +95,7 @@ def bend(link: Link, values: Tensor) -> tuple[Tensor, Tensor]:
     x = values / link.unit + shift
     inner, under = x.clamp(floor, top), (x.minimum(floor) / floor).log()
     images = _box_cox(inner, power) + floor**power * under + top ** (power - 1) * (x - top).clamp(min=0)
-    return images, (power - 1) * inner.log() - under - constant(link.unit, x).log()
+    return images, (power - 1) * inner.log() - under - _number(link.unit, x).log()
 
 
 def unbend(link: Link, images: Tensor) -> Tensor:
@@ -107,7 +120,7 @@ def unbend(link: Link, images: Tensor) -> Tensor:
 
 def extended(link: Link, values: Tensor) -> tuple[Tensor, Tensor]:
     """The link for a series that has left a detected kind: it goes on straight beyond the edges."""
-    inner = values if link.levels else values.clamp(*_edges(link))
+    inner = values if link.levels else values.clamp(*(_number(edge, values) for edge in _edges(link)))
     images, log_slope = bend(link, inner)
     return images + (values - inner) * log_slope.exp(), log_slope
 
@@ -165,6 +178,6 @@ def restore(link: Link, images: Tensor, loose: Tensor | None) -> Tensor:
     if loose is None:
         return values
     for edge, side in zip(_edges(link), (-1, 1), strict=True) if not link.levels else ():
-        image, log_slope = bend(link, constant(edge, images))
+        image, log_slope = bend(link, _number(edge, images))
         free = torch.where(side * (images - image) > 0, edge + (images - image) / log_slope.exp(), free)
     return torch.where(loose, free, values)

@@ -2,14 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..data.kinds import Link
 from ..data.readings import Flags, Readings
+from ..latent.networks import broadcast
 from . import links
+
+
+def _columns(cells: Tensor, places: list[int]) -> Tensor:
+    if places == list(range(places[0], places[-1] + 1)):
+        return cells[..., places[0] : places[-1] + 1]
+    return cells.index_select(-1, torch.tensor(places, device="cpu").to(cells.device, non_blocking=True))
 
 
 @dataclass(frozen=True)
@@ -34,19 +43,33 @@ class Units:
         """The user's values in the model's order, dtype and device."""
         return values.to(self.loc, non_blocking=not self.loc.is_cpu).index_select(-1, self.order)
 
+    def _by_link(self, apply: Callable[..., Sequence[Tensor]], *cells: Tensor | None) -> Sequence[Tensor]:
+        """`apply(link, *cells)` on each channel's columns. Those whose links differ in numbers alone go together."""
+        groups: dict[object, list[int]] = {}
+        for d, link in enumerate(self.links):
+            alike = link.kind in ("real", "positive", "count") and not link.scored
+            groups.setdefault((link.kind, link.masses) if alike else d, []).append(d)
+        found = []
+        for group in groups.values():
+            link = links.stacked([self.links[d] for d in group], self.loc) if group[1:] else self.links[group[0]]
+            own = cells if len(groups) == 1 else [part if part is None else _columns(part, group) for part in cells]
+            found.append(torch.broadcast_tensors(*apply(link, *own)))
+        if len(groups) == 1:
+            return found[0]
+        places = np.argsort(np.concatenate(list(groups.values()))).tolist()
+        shape = broadcast(*(own[0].shape[:-1] for own in found))
+        return [
+            _columns(torch.cat([own.expand(*shape, -1) for own in parts], -1), places)
+            for parts in zip(*found, strict=True)
+        ]
+
     def read(self, values: Tensor, observed: Tensor, flags: Flags) -> tuple[Readings, Tensor]:
         """The readings of arranged values, and the log slope of this map at the exact ones."""
         # NaN is replaced before any arithmetic: masking it afterwards would leave NaN gradients.
         lower, upper, codes, log_slope = torch.where(observed, values, 1.0), None, None, -self.scale.log()
         if flags.bounded or any(link.kind != "real" for link in self.links):
             censored = torch.zeros_like(self.loc) if flags.censored is None else flags.censored
-            each = [
-                links.read(link, lower[..., d], censored[..., d], None if flags.loose is None else flags.loose[..., d])
-                for d, link in enumerate(self.links)
-            ]
-            lower, upper, codes, slope = (
-                torch.stack(torch.broadcast_tensors(*part), -1) for part in zip(*each, strict=True)
-            )
+            lower, upper, codes, slope = self._by_link(links.read, lower, censored, flags.loose)
             log_slope, codes = log_slope + slope, codes * observed
             observed, upper = codes > 0, (upper - self.loc) / self.scale * (codes > 0)
         readings = Readings((lower - self.loc) / self.scale * observed, observed, plain=flags.plain)
@@ -71,9 +94,5 @@ class Units:
         """Standardised values as the user's. `loose` is as in `Flags`."""
         values = values.double() * self.scale + self.loc
         if any(link.kind != "real" for link in self.links):
-            each = [
-                links.restore(link, values[..., d], None if loose is None else loose[..., d])
-                for d, link in enumerate(self.links)
-            ]
-            values = torch.stack(each, -1)
+            (values,) = self._by_link(lambda *given: [links.restore(*given)], values, loose)
         return values.index_select(-1, self.inverse_order)

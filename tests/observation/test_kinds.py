@@ -11,7 +11,9 @@ from scipy import stats
 
 import pyro_clpf
 from pyro_clpf import CLPF, Filter, Panel, log_likelihood, predict
+from pyro_clpf.data.readings import Flags
 from pyro_clpf.observation import links
+from pyro_clpf.observation.units import Units
 from tests.helpers import assert_gaussian, fitted, forecast, matern, regular, shaken, small
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_clpf.LowESSWarning", "ignore:::arviz")
@@ -41,6 +43,37 @@ def log_probs(clpf, values):
 @pytest.mark.parametrize("kind", SAMPLES, ids=str)
 def test_detection(kind):
     assert CLPF.from_data(regular(SAMPLES[kind].astype(float)), trend=False).kinds == {"x": kind}
+
+
+@pytest.mark.parametrize(
+    "names", [["positive", "count", "real", "ordinal", "positive", "count", "real"], ["count"] * 2]
+)
+def test_channels_that_are_linked_together_are_linked_as_if_alone(names):
+    columns = [
+        np.roll(SAMPLES[name].astype(float), d) * (1 if name == "ordinal" else d + 1) for d, name in enumerate(names)
+    ]
+    values, kinds = torch.tensor(np.stack(columns, -1)), {f"x{d}": name for d, name in enumerate(names)}
+    units = CLPF.from_data(Panel(np.arange(6.0), values), kinds=kinds, trend=False).units()
+    censored, loose = (
+        (torch.randint(-2, 3, values.shape) * (torch.rand(values.shape) < 0.3)).double(),
+        torch.rand(values.shape) < 0.3,
+    )
+    images = 3 * torch.randn(2, *values.shape, dtype=torch.float64)
+    readings, log_slope = units.read(values, values >= -9, Flags(censored, loose=loose, bounded=True))
+    together = [readings.values, readings.upper, readings.codes, log_slope, units.restore(images, loose)]
+    for d, link in enumerate(units.links):
+        own, first = slice(d, d + 1), torch.zeros(1, dtype=torch.int64)
+        alone = Units(units.loc[own], units.scale[own], first, first, (link,))
+        flags = Flags(censored[..., own], loose=loose[..., own], bounded=True)
+        readings, log_slope = alone.read(values[..., own], values[..., own] >= -9, flags)
+        expected = [
+            readings.values,
+            readings.upper,
+            readings.codes,
+            log_slope,
+            alone.restore(images[..., own], flags.loose),
+        ]
+        torch.testing.assert_close([part[..., own] for part in together], expected)
 
 
 def test_rounded_measurements_are_no_counts_and_presets_stay_real():
