@@ -17,7 +17,7 @@ template <class T, bool Backward> struct GuideKernel {
     const T *shocks, *diffusion;        // [dim, rows, steps] and [dim]
     T *states, *drifts;                 // [dim, rows, steps + 1 | steps], with the first state given
     T *phi, *earlier;                   // [rows, size] as it is now, and before each change [steps, rows, size], or null
-    T *d_states, *d_drifts, *d_phi, *d_inputs, *d_diffusion;  // d_states is completed in place
+    T *d_states, *d_phi, *d_inputs, *d_diffusion;  // d_states is completed in place
 
     struct Gradient {
         std::vector<Block<T>> gates, net, prior;
@@ -32,11 +32,14 @@ template <class T, bool Backward> struct GuideKernel {
           of_inputs(dim + width_in, 3 * size, call), of_phi(size, 3 * size, call), net(call), prior(call),
           gradients(groups()) {
         for (auto own : {&inputs, &lengths, &fresh, &shocks, &diffusion}) *own = call.buffer<T>();
-        for (auto own : {&states, &drifts, &phi, &earlier, &d_states, &d_drifts, &d_phi, &d_inputs, &d_diffusion})
+        for (auto own : {&states, &drifts, &phi, &earlier, &d_states, &d_phi, &d_inputs, &d_diffusion})
             *own = call.buffer<T>();
     }
 
-    Index groups() const { return std::min<Index>(rows > BLOCK ? 2 * ((rows - 1) / (2 * BLOCK) + 1) : 1, 16); }
+    // An even number of nearly full blocks, or fewer groups if each would have too little work to pay for its memory.
+    Index groups() const {
+        return rows > BLOCK ? 2 * std::min<Index>({(rows - 1) / (2 * BLOCK) + 1, rows * steps / 2048 + 1, 8}) : 1;
+    }
 
     // Where a row's numbers begin.
     struct Row {
@@ -151,12 +154,9 @@ template <class T, bool Backward> struct GuideKernel {
         const Index count = work.count, stride = work.own.dy().stride, seen = dim + width_in, used = net.inputs() - seen;
         evaluate(work, k);
         for (Index m = 0; m < dim; ++m) {
-            const T *d_z = d_states + m * rows * (steps + 1) + k + 1, *d_drift = d_drifts + m * rows * steps + k;
+            const T *d_z = d_states + m * rows * (steps + 1) + k + 1;
             T* dy = work.own.dy()[0] + m;
-            for (Index r = 0; r < count; ++r) {
-                const Row& row = *work.active[r];
-                dy[r * stride] = d_drift[row.step] + d_z[row.node] * row.lengths[k];
-            }
+            for (Index r = 0; r < count; ++r) dy[r * stride] = d_z[work.active[r]->node] * work.active[r]->lengths[k];
             for (Index r = 0; prior.depth && r < count; ++r) {
                 work.base.dy()[r][m] = dy[r * stride], gradient.diffusion[m] += dy[r * stride] * work.own.y()[r][m];
                 dy[r * stride] *= diffusion[m];

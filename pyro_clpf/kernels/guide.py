@@ -23,7 +23,7 @@ class Layout(NamedTuple):
         fresh: 1 where a segment begins, `[B, L]`.
         bound: Of the state that networks see.
         own: How many of the networks' weights are the guide's. The rest are the prior's.
-        plain: The same walk in torch, from the same tensors.
+        plain: The same states in torch, from the same tensors.
     """
 
     lengths: Tensor
@@ -70,13 +70,13 @@ def walk(layout: Layout, tensors: Sequence[Tensor], keep: bool = False) -> tuple
     states, drifts = call.new(dim, rows, steps + 1), call.new(dim, rows, steps, zeros=True)
     states[..., 0], last = first.T, call.new(rows, size, zeros=size > phi.shape[1])
     last[:, : phi.shape[1]], earlier = phi, call.new(steps, rows, size, wanted=keep)
-    call.buffers += [None] * 5
+    call.buffers += [None] * 4
     call.run("guide_forward")
     return states, drifts, last, earlier
 
 
 class Walk(torch.autograd.Function):
-    """States `[M, R, L + 1]` and drifts `[M, R, L]`. The drift of a step of length zero is zero.
+    """States `[M, R, L + 1]` and, without a gradient, drifts `[M, R, L]`. That of a step of length zero is zero.
 
     The tensors are the first state and φ `[R, *]`, the steps' inputs `[B or R, L, C]`, the shocks `[M, R, L]`,
     the diffusion `[M]`, the GRU's four weights, and the networks' weights.
@@ -86,14 +86,15 @@ class Walk(torch.autograd.Function):
     def forward(ctx: Any, layout: Layout, *tensors: Tensor) -> tuple[Tensor, Tensor]:
         states, drifts, last, earlier = walk(layout, tensors, keep=True)
         ctx.save_for_backward(states, last, earlier, *tensors)
+        ctx.mark_non_differentiable(drifts)
         ctx.layout = layout
         return states, drifts
 
     @staticmethod
-    def backward(ctx: Any, d_states: Tensor, d_drifts: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, d_states: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
         states, last, earlier, *tensors = ctx.saved_tensors
         if torch.is_grad_enabled():
-            return None, *differentiable_gradients(ctx.layout.plain, tensors, [d_states, d_drifts])
+            return None, *differentiable_gradients(ctx.layout.plain, tensors, [d_states])
         call, gradients = _begin(ctx.layout, tensors, back=True)
         (rows, steps, dim, size, width), used = call.sizes[:5], tensors[1].shape[1]
         call.read(states, dim, rows, steps + 1)
@@ -101,7 +102,6 @@ class Walk(torch.autograd.Function):
         call.new(rows, size).copy_(last)
         call.read(earlier, steps, rows, size)
         d_states = call.new(dim, rows, steps + 1).copy_(d_states)
-        call.read(d_drifts, dim, rows, steps)
         d_phi = call.new(rows, size, zeros=True)
         d_inputs = call.new(rows, steps, width, wanted=ctx.needs_input_grad[3], zeros=True)
         d_diffusion = call.new(dim, zeros=True)

@@ -197,15 +197,26 @@ template <class Moves, int States> struct Filter : Problem {
         return k - moments;
     }
 
+    // The rows up to the last one that has a score. The others, such as padding, pass none on.
+    Index scored_rows() {
+        auto any = [](V x) { return x[0] != 0 || x[1] != 0 || x[2] != 0 || x[3] != 0; };
+        for (Index i = 0; i < moments; ++i)
+            if (any(d_state[i])) return rows;
+        for (Index row = rows - 1; row >= 0; --row)
+            for (Index c = 0; c < columns; ++c)
+                if (any(arrays[FORECAST].read(c, row)) || any(arrays[VARIANCE].read(0, row))) return row + 1;
+        return 0;
+    }
+
+    // The scores of what is given must begin as zero.
     void backward(Vectors& tape) {
-        const Index bytes = moments * sizeof(V);
-        read_moments(state, MEAN);
-        for (Index row = 0; row < rows; ++row) {
+        read_moments(state, MEAN), read_moments(d_state, LAST_MEAN);
+        const Index bytes = moments * sizeof(V), end = scored_rows();
+        for (Index row = 0; row < end; ++row) {
             std::memcpy(turn_to(tape, row), state, bytes), foresee(row, false), update();
             k[gains] = spread, k[gains + 1] = weight;
         }
-        read_moments(d_state, LAST_MEAN);
-        for (Index row = rows - 1; row >= 0; --row) {
+        for (Index row = end - 1; row >= 0; --row) {
             V* const before = turn_to(tape, row);
             read_system(row), code = arrays[CODES].read(0, row), spread = k[gains], weight = k[gains + 1];
             if (arrays[SCORE + LOADING].cells) std::memcpy(state, before, bytes), move_state();

@@ -81,7 +81,7 @@ class Filter(torch.autograd.Function):
         if torch.is_grad_enabled():
             return None, None, *differentiable_gradients(ctx.plain, ctx.saved_tensors, scores)
         shapes, wanted = ctx.sizes.given(), ctx.needs_input_grad[2:]
-        gradients = [_new(shape) if own else None for shape, own in zip(shapes[:-1], wanted[:-1], strict=True)]
+        gradients = [_new(shape).zero_() if own else None for shape, own in zip(shapes[:-1], wanted[:-1], strict=True)]
         symmetric = (scores[3] + scores[3].transpose(0, 1)) / 2
         tensors = [*ctx.saved_tensors, *scores[:3], symmetric, *gradients]
         _run("backward", ctx.sizes, tensors, shapes + ctx.sizes.results() + shapes)

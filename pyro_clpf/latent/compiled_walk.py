@@ -47,8 +47,7 @@ def compiled_walk(
         inputs = inputs if len(inputs) == shape[-1] else inputs.unflatten(0, shape)
         # The walk multiplies by the diffusion again, which the shocks already hold.
         noise = shocks / (process.diffusion.log_scale.exp() * roots.clamp(min=1e-30))
-        states, drifts, _ = encoder.walk(process, batch, first, phi, inputs, noise)  # type: ignore[assignment]
-        return [own.flatten(0, -3).movedim(-1, 0) for own in (states, drifts * (roots > 0))]
+        return [encoder.walk(process, batch, first, phi, inputs, noise)[0].flatten(0, -3).movedim(-1, 0)]
 
     if encoder.correction:
         plain = _first_derivatives_only

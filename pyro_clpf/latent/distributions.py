@@ -73,24 +73,29 @@ class PathDistribution(TorchDistribution):
                 f"{tuple(self.event_shape)}. Use the panel that the path was drawn for."
             )
 
-    def _log_density(self, value: Tensor, loc: Tensor, scale_of_first: Tensor, steps: Steps | None) -> Tensor:
-        first, total = value[..., 0, :], 0.0
-        if steps is not None and self.process.diffusion is not None:
-            (drifts, diffusion), length = steps, self.batch.steps
-            if diffusion is None:
-                diffusion = self.process.diffusion(value[..., :-1, :], self.batch.setting(self.batch.node_time[:, :-1]))
-            # With the state's axis first, the gradients too have long rows in memory.
-            axes, real = max(value.dim(), drifts.dim(), diffusion.dim()), (length > 0).to(length.dtype)
-            value, drifts, diffusion = (
-                own[(None,) * (axes - own.dim())].movedim(-1, 0) for own in (value, drifts, diffusion)
-            )
-            first, after = value.split([1, value.shape[-1] - 1], -1)
-            first, scale = first.squeeze(-1).movedim(0, -1), torch.addcmul(1 - real, diffusion, length.sqrt())
-            residual = torch.addcmul(torch.addcmul(after, value[..., :-1], -real), drifts, -length)
-            total = ((residual / scale).square().sum(-1) / -2 - scale.log().sum(-1)).sum(0)
-            total = total - len(value) * length.shape[-1] * math.log(2 * math.pi) / 2
-        total = total + normal_log_density(first - loc, scale_of_first).sum(-1)
+    def _log_density(
+        self, value: Tensor, loc: Tensor, scale: Tensor, steps: Steps | None, drawn: bool = False
+    ) -> Tensor:
+        total = normal_log_density(value.movedim(-1, 0)[..., 0].movedim(0, -1) - loc, scale).sum(-1)
+        if steps is not None:
+            total = total + self._of_steps(value, *steps, drawn)
         return total.expand(broadcast(total.shape, self.batch_shape))
+
+    def _of_steps(self, value: Tensor, drifts: Tensor, diffusion: Tensor | None, drawn: bool) -> Tensor:
+        """The standardised steps of a path that was `drawn` from this very law are its noise, which has no gradient."""
+        if diffusion is None:
+            assert self.process.diffusion is not None
+            diffusion = self.process.diffusion(value[..., :-1, :], self.batch.setting(self.batch.node_time[:, :-1]))
+        parts, length = (value, drifts, diffusion), self.batch.steps
+        axes, real = max(own.dim() for own in parts), (length > 0).to(length.dtype)
+        # With the state's axis first, the gradients too have long rows in memory.
+        value, drifts, diffusion = (own[(None,) * (axes - own.dim())].movedim(-1, 0) for own in parts)
+        scale = torch.addcmul(1 - real, diffusion, length.sqrt())
+        log_volume = scale.log().sum(-1) + length.shape[-1] * math.log(2 * math.pi) / 2
+        value, drifts, scale = (own.detach() if drawn else own for own in (value, drifts, scale))
+        residual = torch.addcmul(torch.addcmul(value[..., 1:], value[..., :-1], -real), drifts, -length)
+        whitened = residual * scale.reciprocal()
+        return ((whitened * whitened).sum(-1) / -2 - log_volume).sum(0)
 
 
 class PriorPath(PathDistribution):
@@ -131,7 +136,7 @@ class PosteriorPath(PathDistribution):
         else:
             states, drifts, diffusions = self._walk(first, noise[..., 1:, :], None)
         path = self._pad(states, noise)
-        self._drawn = path, stamp(path), (drifts, diffusions)
+        self._drawn = None if noise.requires_grad else (path, stamp(path), (drifts, diffusions))
         return path
 
     def unroll(self, first: Tensor, noise: Tensor | None = None, path: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -145,12 +150,9 @@ class PosteriorPath(PathDistribution):
 
     def log_prob(self, value: Tensor) -> Tensor:
         self.check(value)
-        if self.event_shape[0] == 1:
-            steps = None
-        elif self._drawn is not None and self._drawn[0] is value and self._drawn[1] == stamp(value):
-            steps = self._drawn[2]
-        else:
-            steps = self._walk(value[..., 0, :], None, value)[1:]
+        if self._drawn is not None and self._drawn[0] is value and self._drawn[1] == stamp(value):
+            return self._log_density(value, self.loc, self.scale, self._drawn[2], drawn=True)
+        steps = None if self.event_shape[0] == 1 else self._walk(value[..., 0, :], None, value)[1:]
         return self._log_density(value, self.loc, self.scale, steps)
 
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from pyro_clpf import kernels
 from pyro_clpf.observation.bases.transitions import Moves, TrendMoves
-from pyro_clpf.observation.filters.channelwise import Problem, run_filter, run_simulation, run_smoother
+from pyro_clpf.observation.filters.channelwise import Problem, correlated, run_filter, run_simulation, run_smoother
 from tests.helpers import assert_close_for, needs_kernels, with_gradients
 
 pytestmark = needs_kernels
@@ -57,6 +57,29 @@ def test_filter_values_and_gradients(**sizes):
         plain = with_gradients(*filtered(problem(**sizes)))
     for own, other in zip(compiled, plain, strict=True):
         torch.testing.assert_close(own, other, rtol=1e-5, atol=1e-6 * sizes["size"] ** 2)
+
+
+@given(**SIZES, columns=st.integers(1, 2), scored=st.sampled_from([0, 1]))
+def test_rows_after_the_last_score_pass_none_on(scored, **sizes):
+    def gradients():
+        outputs, leaves = filtered(problem(**sizes))
+        return with_gradients([outputs[scored][..., : sizes["shape"][-2] // 2, :]], leaves)
+
+    compiled = gradients()
+    with kernels.disabled():
+        torch.testing.assert_close(compiled, gradients(), rtol=1e-5, atol=1e-6)
+
+
+@given(shape=SIZES["shape"], states=st.integers(1, 7), rank=st.integers(1, 7))
+def test_a_draw_has_the_covariance(shape, states, rank):
+    torch.manual_seed(0)
+    root = torch.randn(states, rank, *shape, dtype=torch.float64) * (torch.arange(states) != 1).view(
+        -1, 1, *[1] * len(shape)
+    )
+    covariance = torch.einsum("ik...,jk...->ij...", root, root)
+    units = torch.eye(states, dtype=torch.float64).view(states, states, *[1] * len(shape)).expand(-1, -1, *shape)
+    found = correlated(covariance.unsqueeze(2).expand(-1, -1, states, *shape), units)
+    torch.testing.assert_close(torch.einsum("ik...,jk...->ij...", found, found), covariance, rtol=0, atol=1e-6)
 
 
 def test_the_unrolled_filter_of_the_default_trend():

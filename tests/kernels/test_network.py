@@ -36,6 +36,17 @@ def test_values_and_gradients(rows, widths, shortcut, dtype, size):
     assert_close_for(dtype, found, expected)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_rows_without_a_score_in_several_groups(dtype):
+    net = shaken(MLP(3, (9, 5), 2, shortcut=True), 0.1).to(dtype)
+    inputs, rows = torch.randn(4203, 3, dtype=dtype, requires_grad=True), torch.arange(4203)
+    scored = ((rows % 50 < 21) | (rows > 4200))[:, None]
+    found, expected = (
+        with_gradients([y * scored], [inputs, *net.parameters()]) for y in (net(inputs), layer_by_layer(net, inputs))
+    )
+    assert_close_for(dtype, found, expected)
+
+
 @needs_kernels
 def test_the_sigmoid_is_within_its_bound_and_passes_nan(kernel_calls):
     net = MLP(1, [1], 1).requires_grad_(False)

@@ -5,7 +5,7 @@ import torchsde
 from torch.distributions import Normal
 
 from pyro_clpf import Panel, kernels
-from tests.helpers import needs_kernels, ragged, small
+from tests.helpers import needs_kernels, ragged, small, with_gradients
 
 VARIANTS = [{}, {"posterior_drift": "correction"}, {"diffusion": "neural"}, {"posterior": "global"}]
 
@@ -84,6 +84,20 @@ def test_log_prob_is_the_density_of_the_draw(side, anchored):
     jacobian = torch.autograd.functional.jacobian(distribution.from_noise, noise).reshape(noise.numel(), -1)
     expected = Normal(0.0, 1.0).log_prob(noise).sum() - jacobian.slogdet()[1]
     torch.testing.assert_close(distribution.log_prob(distribution.from_noise(noise).clone()).sum(), expected)
+
+
+@pytest.mark.parametrize("options", [*VARIANTS, {"anchored": True}])
+@pytest.mark.parametrize("noise_has_a_gradient", [False, True])
+def test_the_own_draw_has_the_gradient_of_any_other_path(options, noise_has_a_gradient):
+    clpf = small(panel := ragged(), 0.1, **options)
+    noise = torch.randn(3, *clpf.prior(panel).shape(), dtype=torch.float64, requires_grad=noise_has_a_gradient)
+
+    def scored(taken):
+        posterior = clpf.posterior(panel)
+        density = posterior.log_prob(taken(posterior.from_noise(noise)))
+        return with_gradients([density], [*clpf.parameters(), *[noise] * noise_has_a_gradient])
+
+    torch.testing.assert_close(scored(lambda path: path), scored(torch.clone))
 
 
 def test_log_prob_of_an_earlier_or_edited_draw():
