@@ -78,8 +78,8 @@ def _predict(
     queries = Queries.read(clpf.config, panel.axis, times, panel.ids, draws, len(names))
     last = panel.flat_times[panel.first_rows + panel.lengths - 1]
     beyond = queries.steps_beyond(clpf.config, last, draws)
-    for own in clpf.config.inputs:
-        own.warn_past_its_end(panel, queries.times.max(1) - 1.5 * clpf.config.timing.unit)
+    for entry in clpf.config.inputs:
+        entry.warn_past_its_end(panel, queries.times.max(1) - 1.5 * clpf.config.timing.unit)
     warn_of_far_values(clpf.config, panel)
     effort = Effort.of(clpf, panel, queries.times.min(1), draws, count, filters, latent)
     values = clpf.like.new_empty(draws, *queries.times.shape, len(names), dtype=torch.float64)

@@ -64,8 +64,9 @@ class Track:
         states = [self.nodes[..., -1, :]]
         for setting, length in zip(self.setting(elapsed[:, :-1]).unbind(-2), lengths.split(1, 1), strict=True):
             states.append(clpf.process.step(states[-1], setting, length, normal_like(states[-1])))
+        parts = self.nodes[..., :-1, :], *(state.unsqueeze(-2) for state in states)
         return Track(
-            torch.cat([self.nodes[..., :-1, :], torch.stack(states, -2)], -2),
+            torch.cat([own.movedim(-1, 0) for own in parts], -1).movedim(0, -1),  # the features first in memory
             np.concatenate([self.elapsed[:, :-1], elapsed], 1),
             torch.cat([self.steps, lengths], 1),
             self.timeline,
@@ -98,8 +99,8 @@ class Track:
         clock = share / np.maximum(1 - share, 1e-300) * (share < 1)
         first = np.diff(step, prepend=-1) != 0
         lengths = np.where(first, clock, np.diff(clock, prepend=0.0)).clip(min=0)
-        shocks = normal_like(states).double() * torch.as_tensor(np.sqrt(lengths), device=states.device)[..., None]
-        walk = torch.nn.functional.pad(shocks.cumsum(-2), (0, 0, 1, 0))
+        shocks = normal_like(states.movedim(-1, 0)).double() * torch.as_tensor(np.sqrt(lengths), device=states.device)
+        walk = torch.nn.functional.pad(shocks.cumsum(-1), (1, 0)).movedim(0, -1)
         begins = torch.as_tensor(
             np.maximum.accumulate(first * np.arange(step.shape[1], dtype=np.int64), 1), device=states.device
         )

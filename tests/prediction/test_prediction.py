@@ -8,7 +8,8 @@ from scipy import stats
 
 import pyro_clpf
 from pyro_clpf import Filter, LowESSWarning, Panel, predict, predict_next, predict_states, sample
-from tests.helpers import LinearGaussian, assert_gaussian, ragged, small
+from pyro_clpf.prediction import posterior
+from tests.helpers import LinearGaussian, assert_gaussian, ragged, shaken, small
 
 NAN = np.nan
 PANEL = Panel(
@@ -27,6 +28,29 @@ def test_predict_matches_gaussian_conditioning(options, times):
     draws = predict(model.clpf, PANEL, times, num_samples=DRAWS, num_particles=PARTICLES // 4, num_filters=4, seed=0)
     for b in range(2):
         assert_gaussian(draws.values[:, b], *model.conditional(PANEL[b], times), EFFECTIVE)
+
+
+@pytest.mark.parametrize("trend", [False, True])
+def test_series_that_share_a_filter_are_drawn_one_at_a_time(trend, monkeypatch):
+    panel, sizes = ragged(3, missing=0.1), []
+    censored = {"x0": [own < 2.5 for own in np.split(panel.flat_values[:, 0], panel.first_rows[1:])]}
+    panel = Panel(
+        *(np.split(own, panel.first_rows[1:]) for own in (panel.flat_times, panel.flat_values)), censored=censored
+    )
+    clpf, divided = shaken(pyro_clpf.CLPF.from_data(panel, trend=trend, seed=0), 0.02), posterior.divided
+
+    def whole_or(cut):
+        def parts(clpf, chunk, steps, load):
+            found = divided(clpf, chunk, steps, load._replace(paths=10**6 if cut else 1, extra_steps=0 * steps))
+            return sizes.append(len(found)) or found
+
+        monkeypatch.setattr(posterior, "divided", parts)
+        return predict(clpf, panel, panel.times[:, -1:] + 0.2, num_samples=1000, num_particles=250, seed=0)
+
+    whole, apart = whole_or(False), whole_or(True)
+    assert sizes == [1, 3] and torch.equal(whole.ess, apart.ess)
+    for pair in zip(whole.values.flatten(1).T, apart.values.flatten(1).T, strict=True):
+        assert stats.ks_2samp(*pair).pvalue > 1e-3
 
 
 @pytest.mark.parametrize("options", CASES)

@@ -46,14 +46,14 @@ class Rows(NamedTuple):
     Attributes:
         walks: As in `Common`. The first is for the measurements, and the others for the states' shocks.
         ends: Where each row's numbers end, after where the first row's begin, `[B, N + 1]`.
-        count: How many numbers a row takes, `[B, N, 1]`.
+        taken: How many numbers a row takes, `[B, N, 1]`.
         measured: Which rows lie on the grid, and so share their measurement's noise, `[B, N, 1]`.
         share: Of a series' own shocks, the part that is common, `[D]`; or None if there is none.
     """
 
     walks: Tensor
     ends: Tensor
-    count: Tensor
+    taken: Tensor
     measured: Tensor
     share: Tensor | None
 
@@ -63,8 +63,8 @@ class Rows(NamedTuple):
 
     def shocks(self, streams: slice, share: Tensor | float) -> Tensor:
         """Standard normal numbers `[*, S, B, N, D]` for some states, with this `share` of their variance in common."""
-        common, share = _at(self.walks[1:][streams], self.ends).diff(dim=-2), (share * (self.count > 0)).float()
-        return normal_like(common).mul_((1 - share).sqrt()).addcmul_(common, (share / self.count.clamp(min=1)).sqrt())
+        common, share = _at(self.walks[1:][streams], self.ends).diff(dim=-2), (share * (self.taken > 0)).float()
+        return normal_like(common).mul_((1 - share).sqrt()).addcmul_(common, (share / self.taken.clamp(min=1)).sqrt())
 
 
 def _at(walks: Tensor, places: Tensor) -> Tensor:
