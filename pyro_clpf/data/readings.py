@@ -58,6 +58,6 @@ class Readings(NamedTuple):
         """An even spread of the series `[B, N, D]`."""
         return Readings(*(part if part is None else part[::stride] for part in self))  # type: ignore[arg-type]
 
-    def row(self, index: int) -> Readings:
-        """One row, as `[..., 1, D]`."""
-        return Readings(*(part if part is None else part[..., index : index + 1, :] for part in self))  # type: ignore[arg-type]
+    def row(self, index: int, series: Tensor | slice = slice(None)) -> Readings:
+        """One row of some series, as `[..., B, 1, D]`."""
+        return Readings(*(part if part is None else part[..., series, index : index + 1, :] for part in self))  # type: ignore[arg-type]

@@ -255,6 +255,10 @@ template <class Moves, int States> struct Filter : Problem {
                 for (Index l = 0; l < j; ++l) dk[i] -= P(state, i, l) * P(state, j, l);
             }
             const auto usable = dk[j] > 2.220446049250313e-15 * covariance(j, j);
+            if (!(usable[0] | usable[1] | usable[2] | usable[3])) {
+                for (Index i = j; i < c; ++i) k[i] += P(state, i, j) = dk[i] * 0;  // NaN stays NaN
+                continue;
+            }
             const V scale = usable ? 1 / root(usable ? dk[j] : V{} + 1) : V{}, shock = arrays[VALUES].read(j, row);
             for (Index i = j; i < c; ++i) k[i] += (P(state, i, j) = dk[i] * scale) * shock;
         }

@@ -35,9 +35,9 @@ class Design(NamedTuple):
     bank: Tensor
     unknown: Tensor
 
-    def row(self, index: int) -> Design:
-        """One row, as `[B, 1, *]`."""
-        return Design(*(part[:, index : index + 1] for part in self))
+    def row(self, index: int, series: Tensor | slice = slice(None)) -> Design:
+        """One row of some series, as `[B, 1, *]`."""
+        return Design(*(part[series, index : index + 1] for part in self))
 
 
 @dataclass(frozen=True)

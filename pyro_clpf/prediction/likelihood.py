@@ -80,8 +80,7 @@ def _iwae(clpf: CLPF, panel: Panel, context: Tensor | None, count: int, seed: in
 def _smc(clpf: CLPF, panel: Panel, context: Tensor | None, count: int, seed: int) -> Tensor:
     batch = clpf.prepare(panel, context)
     particles = ParticleFilter(clpf, batch, count if clpf.process.dim or batch.flags.bounded else 1)
-    for row in range(batch.index.shape[1]):
-        particles.update(batch, row)
+    particles.run(batch)
     return particles.log_likelihood[0]
 
 

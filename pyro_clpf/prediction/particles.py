@@ -97,7 +97,7 @@ class ParticleFilter:
             self._varied_belief = kalman.initial_belief(self._varied, (*self.shape, len(clpf.channels)))
         self._imputed: list[Tensor] = []
         self._nodes = self.state.unsqueeze(-2).repeat(1, 1, 1, batch.steps.shape[1] + 1, 1) if keep_paths else None
-        self._started = False
+        self._started, self._going = False, np.ones(self.shape[2], bool)  # the series that the belief holds
         self._ancestry: list[Tensor | None] = []
         self._inputs: tuple[Batch, Tensor] | None = None
 
@@ -149,33 +149,49 @@ class ParticleFilter:
             self._inputs = batch, self.guide.step_inputs(batch)
         return self._inputs[1]
 
+    def run(self, batch: Batch, keep_beliefs: bool = False) -> None:
+        """Take in all rows. Unless they are kept, the beliefs of series that have ended are dropped."""
+        for row in range(batch.index.shape[1]):
+            self.update(batch, row) if keep_beliefs else self._advance(batch, row, batch.lengths > row)
+
     def update(self, batch: Batch, row: int) -> None:
         """Take in one row of each series. The filter's tensors are replaced, never changed in place."""
-        decoder, count = self.clpf.decoder, self.shape[0]
+        self._advance(batch, row, self._going)
+
+    def _resample(self, present: Tensor, going: np.ndarray) -> None:
+        count, ancestors = self.shape[0], None
         # The first weights are not yet normalised, and belong with the first row.
-        stale = (self.effective_size() < count / 2) & batch.present[:, row] & self._started
-        self._started = True
-        ancestors = None
-        if stale.any():
+        stale, self._started = (self.effective_size() < count / 2) & present & self._started, True
+        if stale.any() or (going != self._going).any():
             unchanged = torch.arange(count, device=stale.device)[:, None, None]
             ancestors = torch.where(stale, resample(self.log_weight, count), unchanged)
             self.state, self.phi = pick(self.state, ancestors), pick(self.phi, ancestors)
-            before = self.belief
-            self.belief = kalman.select(before._replace(freedom=None), _flat(ancestors))._replace(
-                freedom=before.freedom
+            self.log_weight, before, kept = (
+                torch.where(stale, -math.log(count), self.log_weight),
+                self.belief,
+                going[self._going],
             )
+            self.belief = kalman.select(before._replace(freedom=None), _flat(ancestors[..., self._going])[..., kept])
+            if before.freedom is not None:  # it is the same for all particles
+                self.belief = self.belief._replace(freedom=before.freedom[..., kept, :])
             if self._varied is not None:  # a place keeps its parameters, and how far they moved its mean
                 self._varied_belief = self._varied_belief._replace(
                     mean=self._varied_belief.mean + self.belief.mean - before.mean
                 )
-            self.log_weight = torch.where(stale, -math.log(count), self.log_weight)
+        self._going = going
         if self._nodes is not None:
             self._ancestry.append(ancestors)
+
+    def _advance(self, batch: Batch, row: int, going: np.ndarray) -> None:
+        self._resample(batch.present[:, row], going)
         self.phi = self.phi.clone()
         self.state, ticks, ratio = self.cross(batch, row, self.state, self.phi if self.guide else None)
-        readings, log_slope = decoder.to_base(batch.readings.row(row), self.features(batch, row, self.state))
-        density = self._assimilate(ticks.unsqueeze(-2), readings, batch.design and batch.design.row(row))
-        log_weight = self.log_weight + ratio + density + log_slope.sum((-2, -1)) + batch.log_slope[:, row].sum(-1)
+        own = slice(None) if going.all() else torch.as_tensor(np.flatnonzero(going), device=ticks.device)
+        features = self.features(batch, row, self.state)[:, :, own]
+        readings, log_slope = self.clpf.decoder.to_base(batch.readings.row(row, own), features)
+        log_weight = self.log_weight + ratio + batch.log_slope[:, row].sum(-1)
+        density = self._assimilate(ticks[:, :, own, None], readings, batch.design and batch.design.row(row, own))
+        log_weight[:, :, own] += density + log_slope.sum((-2, -1))
         gain = log_weight.logsumexp(0)
         self.log_weight, self.log_likelihood = log_weight - gain, self.log_likelihood + gain
 
@@ -184,7 +200,8 @@ class ParticleFilter:
         if readings.codes is not None:
             density, readings = kalman.impute(base, self.belief, ticks, readings, design)
             if self._nodes is not None:
-                self._imputed.append(readings.values)
+                self._imputed.append(readings.values.new_zeros(*self.shape, *readings.values.shape[-2:]))
+                self._imputed[-1][:, :, self._going] = readings.values
         exact, self.belief = kalman.assimilate(base, self.belief, ticks, readings, design)
         if self._varied is not None:
             self._varied_belief = kalman.assimilate(self._varied, self._varied_belief, ticks, readings, design)[1]

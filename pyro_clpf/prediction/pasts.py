@@ -84,8 +84,7 @@ def posterior_paths(clpf: CLPF, chunk: Chunk, draws: int, count: int, filters: i
         return Pasts(nodes, size.clamp(max=draws)[:, None].expand(nodes.shape[1:3]), imputed_along(clpf, nodes, batch))
     if clpf.encoder.causal or clpf.process.dim == 0 or batch.flags.bounded:
         particles = ParticleFilter(clpf, batch, count, filters, keep_paths=True)
-        for row in range(batch.index.shape[1]):
-            particles.update(batch, row)
+        particles.run(batch, keep_beliefs=last)
         check_finite(particles.log_likelihood.T, panel.ids, "The likelihood")
         chosen = shuffled_picks(particles.log_weight, each)
         nodes, ancestors, imputed = particles.paths(batch, chosen)

@@ -84,7 +84,7 @@ def _predict(
     effort = Effort.of(clpf, panel, queries.times.min(1), draws, count, filters, latent)
     values = clpf.like.new_empty(draws, *queries.times.shape, len(names), dtype=torch.float64)
     ess, varied = values.new_zeros(queries.times.shape), bool(clpf.decoder.base.members)
-    extra = (beyond + queries.times.shape[1]) * math.ceil(draws / effort.pasts)
+    extra = (beyond + queries.times.shape[1]) * (draws / effort.pasts)
     load = forecast_load if effort.onward and not varied else posterior_load
     # The members take turns, so that any subset of the draws is a fair sample.
     members, starts = [clpf] if latent else clpf.pool()[:draws], series_starts(clpf.config, panel)
