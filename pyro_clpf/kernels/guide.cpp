@@ -73,11 +73,12 @@ template <class T, bool Backward> struct GuideKernel {
     void see(const Row* const* chosen, Index chosen_count, Index k, Block<T>& block, Index count) const {
         const Index n = dim, plane = rows * (steps + 1), stride = block.stride, first = (k + 1) * width_in - count;
         const T *z = states + k, limit = bound;
+        const Index last = steps * width_in - 1;
         T* to = block[0];
         for (Index r = 0; r < chosen_count; ++r, to += stride) {
             const Row& row = *chosen[r];
             for (Index m = 0; m < n; ++m) to[m] = std::min(std::max(z[m * plane + row.node], -limit), limit);
-            __builtin_prefetch(row.inputs + first + (Backward ? -count : 2 * count));
+            __builtin_prefetch(row.inputs + (Backward ? std::max<Index>(first - count, 0) : std::min(first + 2 * count, last)));
             copy_few(row.inputs + first, count, to + n);
         }
     }
@@ -102,10 +103,7 @@ template <class T, bool Backward> struct GuideKernel {
         of_inputs.forward(work.x, work.seen, begun), of_phi.forward(work.phi, work.recalled, begun);
         T *const first = work.seen[0], *const end = work.seen[begun];
         for (T *seen = first, *recalled = work.recalled[0]; seen < end; seen += 3 * n, recalled += 3 * n)
-            for (Index h = 0; h < n; h += width<T>) {
-                Vector<T> both[] = {load(seen + h) + load(recalled + h), load(seen + n + h) + load(recalled + n + h)};
-                sigmoids<2>(both), store(seen + h, both[0]), store(seen + n + h, both[1]);
-            }
+            for (Index h = 0; h < 2 * n; h += width<T>) store(seen + h, sigmoid(load(seen + h) + load(recalled + h)));
         for (T *seen = first, *recalled = work.recalled[0]; seen < end; seen += 3 * n, recalled += 3 * n)
             for (Index h = 0; h < n; h += width<T>) {  // tanh(x) = 2 sigmoid(2x) - 1
                 const Vector<T> sum = load(seen + 2 * n + h) + load(seen + h) * load(recalled + 2 * n + h);
@@ -200,6 +198,21 @@ template <class T, bool Backward> struct GuideKernel {
         if (work.begun) gates_back(work, gradient, k);
     }
 
+    // The processor cannot follow so many rows by itself. Each takes its turn to ask for what lies a few steps ahead.
+    void prefetch(const Work& work, Index k) const {
+        const Index turn = 8, ahead = std::clamp<Index>(Backward ? k - 2 * turn : k + 2 * turn, 0, steps - 1);
+        for (const Row *row = work.all + k % turn, *end = work.all + work.total; row < end; row += turn) {
+            __builtin_prefetch(row->lengths + ahead), __builtin_prefetch(row->fresh + ahead);
+            for (Index m = 0; m < dim; ++m) {
+                const Index node = m * rows * (steps + 1) + row->node + ahead, step = m * rows * steps + row->step + ahead;
+                __builtin_prefetch(states + node), __builtin_prefetch(Backward ? d_states + node : shocks + step);
+                if (!Backward) __builtin_prefetch(drifts + step);
+            }
+        }
+        for (Index r = 0; earlier && r < work.begun; ++r)
+            __builtin_prefetch(earlier + (k * rows + work.beginning[r]->number) * size);
+    }
+
     void run(Index group) {
         Work work(*this);
         Gradient& gradient = gradients[group];
@@ -210,8 +223,8 @@ template <class T, bool Backward> struct GuideKernel {
             for (work.total = 0; row < end && work.total < BLOCK; ++row)
                 work.all[work.total++] = {row, row * (steps + 1), row * steps, inputs + row % input_rows * steps * width_in,
                                           lengths + row % series * steps, fresh + row % series * steps};
-            for (Index k = 0; !Backward && k < steps; ++k) work.choose(k), step(work, k);
-            for (Index k = steps - 1; Backward && k >= 0; --k) work.choose(k), step_back(work, gradient, k);
+            for (Index k = 0; !Backward && k < steps; ++k) work.choose(k), prefetch(work, k), step(work, k);
+            for (Index k = steps - 1; Backward && k >= 0; --k) work.choose(k), prefetch(work, k), step_back(work, gradient, k);
         }
     }
 

@@ -16,7 +16,7 @@ enum Code { HAS_LOW = 1, HAS_HIGH = 2, EXACT = 4 };
 enum Job { FORWARD, BACKWARD, SMOOTH, SIMULATE, DRAW };
 // The arrays in Python's order. On the way back the results hold their scores, and the score of what is given
 // is SCORE places on. The smoother's results are the signal and a score; the values of a simulation or a
-// draw are its shocks.
+// draw are its shocks, in float32.
 enum Part { MOVES, LOADING = 3, NOISE, VALUES, UPPER, MEAN, COVARIANCE, CODES, FORECAST, VARIANCE, LAST_MEAN, LAST_COVARIANCE, SCORE };
 
 struct Problem {
@@ -259,7 +259,7 @@ template <class Moves, int States> struct Filter : Problem {
                 for (Index i = j; i < c; ++i) k[i] += P(state, i, j) = dk[i] * 0;  // NaN stays NaN
                 continue;
             }
-            const V scale = usable ? 1 / root(usable ? dk[j] : V{} + 1) : V{}, shock = arrays[VALUES].read(j, row);
+            const V scale = usable ? 1 / root(usable ? dk[j] : V{} + 1) : V{}, shock = arrays[VALUES].read_single(j, row);
             for (Index i = j; i < c; ++i) k[i] += (P(state, i, j) = dk[i] * scale) * shock;
         }
     }
@@ -278,7 +278,7 @@ template <class Moves, int States> struct Filter : Problem {
             read_system(row), moves.transform(&k[0], 1, false);
             add_draw(c, row, [&](Index i, Index j) { return moves.added(i, j); });
             for (Index j = c, i = n() - columns + c; j < columns; ++j, ++i)
-                k[i] += root(moves.wander(i - c)) * arrays[VALUES].read(j, row);
+                k[i] += root(moves.wander(i - c)) * arrays[VALUES].read_single(j, row);
             arrays[FORECAST].write(0, row, sum([&](Index i) { return h[i] * k[i]; }));
         }
     }

@@ -2,6 +2,7 @@
 
 The tensors are the three of the moves, then `loading, noise, values, upper, mean, covariance, codes`. Each is
 `[*entries, ..., N, D]`, with one row if it holds for a whole series, and may have any strides.
+All are float64, except that shocks are float32.
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ from torch import Tensor
 
 from .library import Call, differentiable_gradients
 
-_ARRAYS = 23
+_ARRAYS, _VALUES = 23, 5
 
 
 class Sizes(NamedTuple):
@@ -48,7 +49,7 @@ def _run(job: str, sizes: Sizes, tensors: Sequence[Tensor | None], shapes: Seque
     for k in range(_ARRAYS):
         tensor, strides = tensors[k] if k < len(tensors) else None, [0] * (len(lead) + 3)
         if tensor is not None:
-            call.check(tensor, shapes[k])
+            call.check(tensor, shapes[k], torch.float32 if k == _VALUES and job in ("simulate", "draw") else call.dtype)
             tensor = tensor.resolve_neg()
             if (entries := tensor.dim() - len(lead) - 2) > 1:
                 tensor = tensor.flatten(0, entries - 1)
@@ -111,7 +112,7 @@ def draw(covariance: Tensor, shocks: Tensor) -> Tensor:
     """A centred draw with this covariance `[n, n, ..., D]`, from standard normal `shocks` `[n, ..., D]`."""
     covariance, shocks, n = covariance.unsqueeze(-2), shocks.unsqueeze(-2), len(shocks)
     tensors: list[Tensor | None] = [None] * 13
-    tensors[5], tensors[8], tensors[12] = shocks, covariance, (drawn := _new(shocks.shape))
+    tensors[_VALUES], tensors[8], tensors[12] = shocks, covariance, (drawn := _new(shocks.shape))
     sizes = Sizes(False, n, n, n, shocks.shape[1:])
     _run("draw", sizes, tensors, [*sizes.given(), (), (), shocks.shape])
     return drawn.squeeze(-2)

@@ -10,19 +10,25 @@
 constexpr Index BLOCK = 48;
 
 // The logistic function of `Count` vectors in place, side by side, since each is a long chain of operations. In
-// float32 the argument is clamped to [-80, 80], where the relative error is below 5e-7. NaN stays NaN.
+// float32 the argument is clamped to [-80, 80], where the relative error is below 5e-7, and NaN counts as an end.
 template <int Count, class V> inline void sigmoids(V* x) {
     if constexpr (sizeof(x[0][0]) == sizeof(double)) {
         for (int k = 0; k < Count; ++k)
             for (Index lane = 0; lane < width<double, sizeof(V)>; ++lane) x[k][lane] = 1 / (1 + std::exp(-x[k][lane]));
     } else {
-        const V low = V{} - 80.f, high = V{} + 80.f;
+        using Signed = Vector<std::int32_t, sizeof(V)>;
+        using Bits = Vector<std::uint32_t, sizeof(V)>;
+        const Signed high = (Signed)(V{} + 80.f);
+        const Bits low = (Bits)(V{} - 80.f);
         V shifted[Count], sum[Count];
         auto each = [](auto step) {
 #pragma GCC unroll 4
             for (int k = 0; k < Count; ++k) step(k);
         };
-        each([&](int k) { x[k] = high < x[k] ? high : low > x[k] ? low : x[k]; });
+        each([&](int k) {  // as integers, which leaves the multipliers free
+            const Bits own = (Bits)((Signed)x[k] < high ? (Signed)x[k] : high);
+            x[k] = (V)(own < low ? own : low);
+        });
         // exp(-x) = 2^n exp(r). Adding 1.5 * 2^23 + 127 rounds to a whole n, and leaves 2^n's exponent in the lowest bits.
         each([&](int k) { shifted[k] = 12583039.f - x[k] * 1.44269504f, sum[k] = shifted[k] - 12583039.f; });
         each([&](int k) { x[k] = sum[k] * 2.12194440e-4f - (x[k] + sum[k] * 0.693359375f); });
@@ -32,11 +38,16 @@ template <int Count, class V> inline void sigmoids(V* x) {
         each([&](int k) { sum[k] = sum[k] * x[k] + 0.499991492f; });
         each([&](int k) { sum[k] = sum[k] * x[k] + 0.999999707f; });
         each([&](int k) { sum[k] = sum[k] * x[k] + 1.f; });
-        each([&](int k) { x[k] = 1 / (sum[k] * (V)((Vector<std::uint32_t, sizeof(V)>)shifted[k] << 23) + 1.f); });
+        each([&](int k) { x[k] = 1 / (sum[k] * (V)((Bits)shifted[k] << 23) + 1.f); });
     }
 }
 
-template <class V> inline V sigmoid(V x) { return sigmoids<1>(&x), x; }
+// Here NaN stays NaN.
+template <class V> inline V sigmoid(V x) {
+    V result = x;
+    sigmoids<1>(&result);
+    return x == x ? result : x;
+}
 
 template <class T> struct Block {
     Index stride;

@@ -87,16 +87,16 @@ class Call:
     def write(self, tensor: Tensor | None, *shape: int) -> None:
         """Add a buffer that the kernel may change."""
         if tensor is not None:
-            self.check(tensor, shape)
+            self.check(tensor, shape, self.dtype)
             if not tensor.is_contiguous():
                 raise ValueError(f"A kernel needs a contiguous buffer, but got strides {tensor.stride()}.")
         self.buffers.append(tensor)
 
-    def check(self, tensor: Tensor, shape: tuple[int, ...]) -> None:
+    def check(self, tensor: Tensor, shape: tuple[int, ...], dtype: torch.dtype) -> None:
         """Refuse a tensor of another shape, dtype or device."""
-        if not (tensor.shape == shape and tensor.dtype == self.dtype and tensor.is_cpu):
+        if not (tensor.shape == shape and tensor.dtype == dtype and tensor.is_cpu):
             raise ValueError(
-                f"A kernel needs a {self.dtype} buffer of shape {tuple(shape)} on the CPU, but got {tensor.dtype} "
+                f"A kernel needs a {dtype} buffer of shape {tuple(shape)} on the CPU, but got {tensor.dtype} "
                 f"{tuple(tensor.shape)} on {tensor.device}. Give a replaced weight the shape and type of the old one."
             )
 

@@ -39,18 +39,25 @@ struct Place {
 struct Cells {
     double* const cells;  // null for an array that is not wanted
     const Index entry, row;
-    double* lanes[LANES] = {};
+    Index lanes[LANES] = {};
     bool adjacent = false;
 
     V read(Index e, Index r = 0) const {
-        const Index at = e * entry + r * row;
-        return adjacent ? load(lanes[0] + at) : V{lanes[0][at], lanes[1][at], lanes[2][at], lanes[3][at]};
+        const double* at = cells + e * entry + r * row;
+        return adjacent ? load(at + lanes[0]) : V{at[lanes[0]], at[lanes[1]], at[lanes[2]], at[lanes[3]]};
+    }
+
+    // For an array that holds float32 instead, as random numbers are.
+    V read_single(Index e, Index r) const {
+        const float* at = reinterpret_cast<const float*>(cells) + e * entry + r * row;
+        return V{at[lanes[0]], at[lanes[1]], at[lanes[2]], at[lanes[3]]};
     }
 
     void write(Index e, Index r, V value) const {
-        const Index at = e * entry + r * row;
-        if (adjacent) return store(lanes[0] + at, value);
-        if (cells) lanes[0][at] = value[0], lanes[1][at] = value[1], lanes[2][at] = value[2], lanes[3][at] = value[3];
+        if (!cells) return;
+        double* at = cells + e * entry + r * row;
+        if (adjacent) return store(at + lanes[0], value);
+        at[lanes[0]] = value[0], at[lanes[1]] = value[1], at[lanes[2]] = value[2], at[lanes[3]] = value[3];
     }
 };
 
@@ -78,6 +85,6 @@ struct Array : Cells {
         const Index *jump = jumps.data(), *turned = place.turned;
         const Index a = next, b = a + jump[turned[0]], c = b + jump[turned[1]], d = c + jump[turned[2]];
         next = d + jump[turned[3]], adjacent = (b == a + 1) & (c == a + 2) & (d == a + 3);
-        lanes[0] = cells + a, lanes[1] = cells + b, lanes[2] = cells + c, lanes[3] = cells + d;
+        lanes[0] = a, lanes[1] = b, lanes[2] = c, lanes[3] = d;
     }
 };

@@ -5,11 +5,18 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 
 from ..data.arrays import positions
 from ..data.calendar import DAY, calendar_months, utc_offset
 
 _SHORTEST_STEP = 1e-8
+
+
+def sine_and_cosine(phase: np.ndarray) -> list[np.ndarray]:
+    """By torch, which unlike NumPy has vector code for float64."""
+    angle = torch.from_numpy(phase)
+    return [angle.sin().numpy(), angle.cos().numpy()]
 
 
 @dataclass(frozen=True)
@@ -74,7 +81,7 @@ class Timing:
         share = since.clip(max=self.oldest) / self.span if self.ages else np.full_like(since, 0.5)
         columns = [since / self.unit, 3 * share / np.sqrt(np.sqrt(1 + np.square(np.square(share / 1.5)))) - 1.5]
         for phase in self.phases(elapsed, starts):
-            columns += [np.sin(phase), np.cos(phase)]
+            columns += sine_and_cosine(phase)
         return np.moveaxis(np.stack(columns), 0, -1)  # in memory the features come first, as networks read them
 
     def phases(self, elapsed: np.ndarray, starts: np.ndarray) -> list[np.ndarray]:

@@ -55,7 +55,7 @@ def bounded(state: Tensor) -> Tensor:
 
 def soft_clamp(value: Tensor, bound: float) -> Tensor:
     """A smooth map onto `(-bound, bound)` that is the identity near zero."""
-    return value * torch.rsqrt(1 + (value / bound).square())
+    return value * torch.addcmul(value.new_ones(()), value, value, value=bound**-2).rsqrt()
 
 
 class MLP(nn.Module):

@@ -46,11 +46,14 @@ def resolve_seed(seed: int | None) -> int:
     return int(torch.randint(2**62, (), device="cpu", generator=generator(torch.device("cpu"))))
 
 
+def single_normal(device: torch.device, shape: Any) -> Tensor:
+    """Standard normal draws in float32, which take a fifth of the time of float64, and are as good for noise."""
+    return torch.randn(shape, dtype=torch.float32, device=device, generator=generator(device))
+
+
 def normal_like(like: Tensor, shape: Any = None) -> Tensor:
     """Standard normal draws with the dtype and device of `like`, and by default its shape."""
-    shape = like.shape if shape is None else shape
-    # Float32 draws take a fifth of the time, and are as good for noise.
-    return torch.randn(shape, dtype=torch.float32, device=like.device, generator=generator(like.device)).to(like.dtype)
+    return single_normal(like.device, like.shape if shape is None else shape).to(like.dtype)
 
 
 def uniform_like(like: Tensor) -> Tensor:

@@ -77,7 +77,7 @@ def test_a_draw_has_the_covariance(shape, states, rank):
         -1, 1, *[1] * len(shape)
     )
     covariance = torch.einsum("ik...,jk...->ij...", root, root)
-    units = torch.eye(states, dtype=torch.float64).view(states, states, *[1] * len(shape)).expand(-1, -1, *shape)
+    units = torch.eye(states).view(states, states, *[1] * len(shape)).expand(-1, -1, *shape)
     found = correlated(covariance.unsqueeze(2).expand(-1, -1, states, *shape), units)
     torch.testing.assert_close(torch.einsum("ik...,jk...->ij...", found, found), covariance, rtol=0, atol=1e-6)
 
@@ -89,7 +89,7 @@ def test_the_unrolled_filter_of_the_default_trend():
 @given(**SIZES)
 def test_smoother_and_simulation(**sizes):
     own = problem(**sizes, codes=(0, 4))
-    shocks = torch.randn(len(own.mean) - sizes["others"] // 2, *sizes["shape"], dtype=torch.float64)
+    shocks = torch.randn(len(own.mean) - sizes["others"] // 2, *sizes["shape"])
 
     def run():
         return [*run_smoother(own), run_simulation(own.moves, own.loading, own.mean[:, 0], shocks)]

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ...latent.batch import Design
+from ...latent.grid import sine_and_cosine
 from ...latent.networks import constant
 from ...latent.timeline import Timeline
 
@@ -82,7 +83,8 @@ class Structure:
             )
             flat[left, cells], flat[left + 1, cells] = 1 - (place - left), place - left
         for phase, count in zip(phases, self.harmonics, strict=True):
-            wave, turn = np.ones(when.shape, complex), np.exp(1j * phase)
+            sine, cosine = sine_and_cosine(phase)
+            wave, turn = np.ones(when.shape, complex), cosine + 1j * sine
             for _ in range(count):
                 wave *= turn
                 columns[first], columns[first + 1], first = wave.real, wave.imag, first + 2

@@ -134,10 +134,14 @@ def run_smoother(problem: Problem) -> tuple[Tensor, Tensor]:
 
 
 def correlated(covariance: Tensor, shocks: Tensor) -> Tensor:
-    """A normal draw `[n, ...]` from standard `shocks`, by a Cholesky factorisation that allows a singular matrix."""
-    if shocks.dtype == torch.float64 and _serves_without_gradient(covariance, shocks):
+    """A normal draw `[n, ...]` from standard float32 `shocks`, by a Cholesky factorisation that may be singular."""
+    if covariance.dtype == torch.float64 and _serves_without_gradient(covariance):
         return compiled.draw(covariance, shocks)
-    rest, draw, floor = covariance, torch.zeros_like(shocks), 10 * torch.finfo(covariance.dtype).eps
+    rest, draw, floor = (
+        covariance,
+        torch.zeros_like(shocks, dtype=covariance.dtype),
+        10 * torch.finfo(covariance.dtype).eps,
+    )
     for k, shock in enumerate(shocks):
         usable = rest[0, 0] > floor * covariance[k, k]
         column = rest[0] * usable * torch.where(usable, rest[0, 0], 1.0).rsqrt()
@@ -149,9 +153,9 @@ def correlated(covariance: Tensor, shocks: Tensor) -> Tensor:
 def run_simulation(moves: Moves | TrendMoves, loading: Tensor, first: Tensor, shocks: Tensor) -> Tensor:
     """The signal `[..., N, D]` from the `first` state `[n, ..., 1, D]`.
 
-    The standard normal `shocks` `[*, ..., N, D]` move the coupled states and, as far as they reach, the last others.
+    The standard float32 `shocks` `[*, ..., N, D]` move the coupled states and, as far as they reach, the last others.
     """
-    if _serves_without_gradient(*moves, loading, first, shocks):
+    if _serves_without_gradient(*moves, loading, first):
         return compiled.simulate(_sizes(moves, len(first), shocks), moves, loading, first, shocks)
     (matrix, added, wander), states = moves.written_out(len(first)), []
     core, still = len(matrix), len(first) - len(shocks)

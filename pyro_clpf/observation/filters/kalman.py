@@ -18,7 +18,7 @@ from torch import Tensor
 
 from ...data.readings import EXACT, Readings
 from ...latent.networks import broadcast
-from ...support.randomness import gamma_like, normal_like
+from ...support.randomness import gamma_like, normal_like, single_normal
 from ..bases.process import KNOWN_SCALE, BaseProcess, System
 from ..bases.transitions import TrendMoves, spread
 from ..intervals import Interval, is_interval
@@ -56,7 +56,7 @@ class Signal(NamedTuple):
     def measure(self, errors: Tensor | None = None) -> Tensor:
         """New measurements, perhaps with error bars too."""
         noise = self.noise if errors is None else (self.noise.square() + errors.square()).sqrt()
-        return self.values + noise * normal_like(self.values)
+        return torch.addcmul(self.values, noise, normal_like(self.values))
 
 
 class Forecasts(NamedTuple):
@@ -211,7 +211,7 @@ def _draw_scale(belief: Belief) -> Tensor | None:
 def draw_from(belief: Belief, scale: Tensor | None = None) -> State:
     """A draw from each belief, with the series' own `scale` drawn too unless it is given."""
     scale = _draw_scale(belief) if scale is None else scale
-    centred = correlated(belief.covariance, normal_like(belief.mean))
+    centred = correlated(belief.covariance, single_normal(belief.mean.device, belief.mean.shape))
     return State(belief.mean + centred * (1.0 if scale is None else scale), scale)
 
 
@@ -229,11 +229,11 @@ def _simulate(system: System, first: State, shape: Any) -> Signal:
     parts = []
     if rows is not None and isinstance(moves, TrendMoves) and moves.beyond.dim():  # the shared curve goes on
         (moves, shared), shocks = moves.apart(), rows.shocks(slice(count, None), 1.0)
-        parts.append(run_simulation(shared.expand(shape), loading, 0 * start, shocks.double()))
+        parts.append(run_simulation(shared.expand(shape), loading, 0 * start, shocks))
     if rows is None or rows.share is None:
-        shocks = normal_like(start, (count, *shape))
+        shocks = single_normal(start.device, (count, *shape))
     else:
-        shocks, share = rows.shocks(slice(count), rows.share).double(), rows.share * rows.measured
+        shocks, share = rows.shocks(slice(count), rows.share), rows.share * rows.measured
         parts.append(noise * share.sqrt() * rows.noise())
         noise = noise * (1 - share).sqrt()
     centred = sum(parts, run_simulation(moves.expand(shape), loading, start, shocks))
