@@ -5,49 +5,9 @@
 // A block is `[rows, features]`, with the features padded to whole vectors. Every product is one routine.
 #pragma once
 
-#include "common.h"
+#include "exponential.h"
 
 constexpr Index BLOCK = 48;
-
-// The logistic function of `Count` vectors in place, side by side, since each is a long chain of operations. In
-// float32 the argument is clamped to [-80, 80], where the relative error is below 5e-7, and NaN counts as an end.
-template <int Count, class V> inline void sigmoids(V* x) {
-    if constexpr (sizeof(x[0][0]) == sizeof(double)) {
-        for (int k = 0; k < Count; ++k)
-            for (Index lane = 0; lane < width<double, sizeof(V)>; ++lane) x[k][lane] = 1 / (1 + std::exp(-x[k][lane]));
-    } else {
-        using Signed = Vector<std::int32_t, sizeof(V)>;
-        using Bits = Vector<std::uint32_t, sizeof(V)>;
-        const Signed high = (Signed)(V{} + 80.f);
-        const Bits low = (Bits)(V{} - 80.f);
-        V shifted[Count], sum[Count];
-        auto each = [](auto step) {
-#pragma GCC unroll 4
-            for (int k = 0; k < Count; ++k) step(k);
-        };
-        each([&](int k) {  // as integers, which leaves the multipliers free
-            const Bits own = (Bits)((Signed)x[k] < high ? (Signed)x[k] : high);
-            x[k] = (V)(own < low ? own : low);
-        });
-        // exp(-x) = 2^n exp(r). Adding 1.5 * 2^23 + 127 rounds to a whole n, and leaves 2^n's exponent in the lowest bits.
-        each([&](int k) { shifted[k] = 12583039.f - x[k] * 1.44269504f, sum[k] = shifted[k] - 12583039.f; });
-        each([&](int k) { x[k] = sum[k] * 2.12194440e-4f - (x[k] + sum[k] * 0.693359375f); });
-        // Of the quintics that are 1 at 0, this one has the least relative error: 1e-7.
-        each([&](int k) { sum[k] = x[k] * 0.00829030739f + 0.0418979754f; });
-        each([&](int k) { sum[k] = sum[k] * x[k] + 0.166676366f; });
-        each([&](int k) { sum[k] = sum[k] * x[k] + 0.499991492f; });
-        each([&](int k) { sum[k] = sum[k] * x[k] + 0.999999707f; });
-        each([&](int k) { sum[k] = sum[k] * x[k] + 1.f; });
-        each([&](int k) { x[k] = 1 / (sum[k] * (V)((Bits)shifted[k] << 23) + 1.f); });
-    }
-}
-
-// Here NaN stays NaN.
-template <class V> inline V sigmoid(V x) {
-    V result = x;
-    sigmoids<1>(&result);
-    return x == x ? result : x;
-}
 
 template <class T> struct Block {
     Index stride;
@@ -130,15 +90,15 @@ __attribute__((noinline)) void multiply(Block<T>& c, const Block<T>& start, Stri
 }
 
 template <int Count, int Bytes, class T> inline void activate_vectors(T* values, T* slopes) {
-    Vector<T, Bytes> gates[Count];
+    Vector<T, Bytes> decayed[Count];
 #pragma GCC unroll 4
-    for (int k = 0; k < Count; ++k) gates[k] = load<Bytes>(values + k * width<T, Bytes>);
-    sigmoids<Count>(gates);
+    for (int k = 0; k < Count; ++k) decayed[k] = load<Bytes>(values + k * width<T, Bytes>);
+    decays<Count>(decayed);
 #pragma GCC unroll 4
     for (int k = 0; k < Count; ++k) {
-        const auto after = load<Bytes>(values + k * width<T, Bytes>) * gates[k];
+        const auto gate = 1 / (1 + decayed[k]), after = load<Bytes>(values + k * width<T, Bytes>) * gate;
         store(values + k * width<T, Bytes>, after);
-        if (slopes) store(slopes + k * width<T, Bytes>, gates[k] + after - after * gates[k]);
+        if (slopes) store(slopes + k * width<T, Bytes>, gate + after - after * gate);
     }
 }
 

@@ -70,6 +70,11 @@ def serves(*tensors: Tensor) -> bool:
     )
 
 
+def serves_without_gradient(*tensors: Tensor) -> bool:
+    """The same for a kernel that has no way back."""
+    return serves(*tensors) and not (torch.is_grad_enabled() and any(own.requires_grad for own in tensors))
+
+
 class Call:
     """The sizes and buffers of one call, in the order in which the kernel reads them."""
 

@@ -55,7 +55,7 @@ def test_inputs_doses_and_kinds_stay_on_the_fast_path(kernel_calls):
     kernel_calls.clear()
     clpf.likelihood(clpf.posterior(panel).rsample(), panel).log_prob(panel.values).sum().backward()
     assert set(kernel_calls) == {
-        f"{k}_{way}" for k in ("guide", "network", "kalman") for way in ("forward", "backward")
+        f"{k}_{way}" for k in ("guide", "network", "flow", "kalman") for way in ("forward", "backward")
     }
 
 

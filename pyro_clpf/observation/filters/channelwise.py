@@ -109,10 +109,6 @@ def _sizes(moves: Moves | TrendMoves, states: int, columns: Tensor) -> compiled.
     return compiled.Sizes(isinstance(moves, TrendMoves), moves.core(states), states, len(columns), columns.shape[1:])
 
 
-def _serves_without_gradient(*tensors: Tensor) -> bool:
-    return kernels.serves(*tensors) and not (torch.is_grad_enabled() and any(part.requires_grad for part in tensors))
-
-
 def run_filter(problem: Problem) -> tuple[Tensor, ...]:
     """Each row's forecasts, shaped like `values`, their variance, and the last mean and covariance."""
     plain, tensors = functools.partial(_filter, type(problem.moves)), problem.tensors()
@@ -123,7 +119,7 @@ def run_filter(problem: Problem) -> tuple[Tensor, ...]:
 
 def run_smoother(problem: Problem) -> tuple[Tensor, Tensor]:
     """For one column: the signal's mean given all rows, and their score for the first mean, `[n, ..., 1, D]`."""
-    if _serves_without_gradient(*problem.tensors()):
+    if kernels.serves_without_gradient(*problem.tensors()):
         return compiled.smooth(_sizes(problem.moves, len(problem.mean), problem.values), *problem.tensors())
     score, signals = torch.zeros_like(problem.mean[:, 0]), []
     for row in reversed(_rows(problem)):
@@ -135,7 +131,7 @@ def run_smoother(problem: Problem) -> tuple[Tensor, Tensor]:
 
 def correlated(covariance: Tensor, shocks: Tensor) -> Tensor:
     """A normal draw `[n, ...]` from standard float32 `shocks`, by a Cholesky factorisation that may be singular."""
-    if covariance.dtype == torch.float64 and _serves_without_gradient(covariance):
+    if covariance.dtype == torch.float64 and kernels.serves_without_gradient(covariance):
         return compiled.draw(covariance, shocks)
     rest, draw, floor = (
         covariance,
@@ -155,7 +151,7 @@ def run_simulation(moves: Moves | TrendMoves, loading: Tensor, first: Tensor, sh
 
     The standard float32 `shocks` `[*, ..., N, D]` move the coupled states and, as far as they reach, the last others.
     """
-    if _serves_without_gradient(*moves, loading, first):
+    if kernels.serves_without_gradient(*moves, loading, first):
         return compiled.simulate(_sizes(moves, len(first), shocks), moves, loading, first, shocks)
     (matrix, added, wander), states = moves.written_out(len(first)), []
     core, still = len(matrix), len(first) - len(shocks)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
-from ...latent.networks import MLP, broadcast, constant, soft_clamp
+from ...latent.networks import broadcast, constant
+from .conditioned import ConditionedFlow
 from .flow import Flow
 
 
@@ -30,71 +31,7 @@ def unwarp(y: Tensor, skew: Tensor, log_curvature: Tensor, power: Tensor) -> Ten
     return (angle.sinh() - skew.sinh()) / (curvature * skew.cosh())
 
 
-def _tilt(x: Tensor, angle: Tensor) -> tuple[Tensor, Callable[[], Tensor]]:
-    """`sinh(asinh(x) + angle)`, and what computes its log slope. The slope stays within `exp(±angle)`."""
-    root, up = x.hypot(x.new_ones(())), angle.exp()
-    sinh = (up - up.reciprocal()) / 2
-    cosh = up - sinh
-    return torch.addcmul(x * cosh, root, sinh), lambda: torch.addcmul(cosh, sinh, x / root).log()
-
-
-class _ConditionedFlow(Flow):
-    """From data to base: a subclass's first map, then affine maps with tilts between them, given `(z, t)`.
-
-    Args:
-        channels: `D`.
-        features: The size of what the flow is conditioned on.
-        hidden: The widths of the conditioning network.
-        layers: The number of tilts. With none, the conditioned part is affine.
-    """
-
-    def __init__(self, channels: int, features: int, hidden: Sequence[int], layers: int) -> None:
-        super().__init__()
-        self.layers = layers
-        self.bent: list[bool] | None = None
-        self.tame = False
-        self.net = MLP(features, hidden, (2 + 3 * layers) * channels, gain=0.1, shortcut=True)
-
-    def _first(self, values: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
-        """The first map, and its log slope."""
-        raise NotImplementedError
-
-    def _first_inverse(self, values: Tensor, features: Tensor) -> Tensor:
-        raise NotImplementedError
-
-    def _conditioned(self, features: Tensor) -> tuple[tuple[Tensor, ...], ...]:
-        outputs = self.net(features).unflatten(-1, (2 + 3 * self.layers, -1)).movedim(-2, 0).contiguous()
-        shifts, log_scales, angles = outputs.split([self.layers + 1, self.layers + 1, self.layers])
-        angles = angles if self.bent is None else angles * constant(self.bent, angles)
-        if self.tame:  # `soft_clamp` to 0.25, from above only
-            log_scales = log_scales * (1 + (4 * log_scales.relu()).square()).rsqrt()
-        return (
-            shifts.unbind(),
-            soft_clamp(log_scales, 7.0).unbind(),
-            soft_clamp(angles, 0.3 if self.tame else 2.0).unbind(),
-        )
-
-    def to_base(self, values: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
-        values, log_slope = self._first(values.double(), features)
-        values = self.rounded(values, features)
-        shifts, log_scales, angles = self._conditioned(features)
-        for k, (shift, log_scale) in enumerate(zip(shifts, log_scales, strict=True)):
-            if k:
-                values, tilt_slope = _tilt(values, angles[k - 1])
-                log_slope = log_slope + tilt_slope()
-            values, log_slope = (values - shift) * (-log_scale).exp(), log_slope - log_scale
-        return values, log_slope
-
-    def from_base(self, values: Tensor, features: Tensor) -> Tensor:
-        shifts, log_scales, angles = self._conditioned(features)
-        for k in reversed(range(self.layers + 1)):
-            values = values * log_scales[k].exp() + shifts[k]
-            if k:
-                values = _tilt(values, -angles[k - 1])[0]
-        return self._first_inverse(values.double(), features)
-
-
-class ChannelwiseFlow(_ConditionedFlow):
+class ChannelwiseFlow(ConditionedFlow):
     """Begins with two learned warps. They run in float64 and ignore the latent state, so particles share them.
 
     Channels that are `affine` get neither warps nor tilts. Where the base was fitted on a scale of its own,
@@ -162,7 +99,7 @@ class WarpsAlone(Flow):
         return self.flow._first_inverse(values.double(), features)
 
 
-class AnchoredFlow(_ConditionedFlow):
+class AnchoredFlow(ConditionedFlow):
     """Begins with each value's scaled distance from its anchor: the first `D` features.
 
     It has no warp. On so small a distance, a logarithmic tail gives the odd draw an astronomical size.
