@@ -18,7 +18,7 @@ from ..latent.grid import build_grid
 from ..latent.networks import join
 from ..latent.schedule import Schedule
 from ..latent.timeline import Timeline
-from ..observation.flows.channelwise import warp
+from ..observation.flows.channelwise import warped
 from ..observation.units import Units
 from ..support.sizes import check_values
 from .admission import channel_order, series_starts
@@ -107,7 +107,7 @@ def _row_features(
             beyond == 0, (values + readings.upper) / 2, torch.where(beyond > 0, values, readings.upper) + beyond
         )
     skew, log_curvature = (torch.from_numpy(_field(config, name)) for name in ("skew", "log_curvature"))
-    seen = warp(values, skew, log_curvature, 1e-3)[0].numpy() / _field(config, "spread")
+    seen = warped(values, skew, log_curvature, 1e-3).numpy() / _field(config, "spread")
     seen = np.concatenate([memory.values[:, None], seen.clip(-8, 8)], 1)  # [B, 1 + N, D]
     stamps = np.concatenate([memory.stamps[:, None], np.broadcast_to(times[..., None], values.shape)], 1)
     rows = np.arange(1, seen.shape[1])[:, None] * observed

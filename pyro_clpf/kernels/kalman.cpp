@@ -1,7 +1,7 @@
 // The Kalman filter of one measured number a row, its gradient, its smoother and its simulation, in float64.
 //
 //     x ← F x + w                       as in moves.h
-//     y = h x + e,   h = (1, loading),  Var e = noise
+//     y = h x + e,   h = (1, loading), or for a trend (1, 1, 0, ..., loading),  Var e = noise
 //
 // With k = P h, the forecast f = h m and its variance v = h k + noise, a row updates
 //
@@ -51,6 +51,17 @@ template <class Moves, int States> struct Filter : Problem {
         return total;
     }
 
+    // to[i] = Σ of(i, j) x[j] for i and j from `first` on. Two rows at a time share their reads of x.
+    void times(const V* of, const V* x, V* to, Index first = 0) const {
+        const Index size = n();
+        for (Index i = first; i < size; i += 2) {
+            const Index next = std::min(i + 1, size - 1);
+            V upper{}, lower{};
+            for (Index j = first; j < size; ++j) upper += of[i * size + j] * x[j], lower += of[next * size + j] * x[j];
+            to[i] = upper, to[next] = lower;
+        }
+    }
+
     // A covariance is taken to be symmetric.
     void read_moments(V* to, int part) {
         const Cells means = arrays[part], covariances = arrays[part + 1];
@@ -68,7 +79,9 @@ template <class Moves, int States> struct Filter : Problem {
     }
     void read_system(Index row) {
         moves.at(row);
-        for (Index i = 0; i < n(); ++i) h[i] = i ? arrays[LOADING].read(i - 1, row) : V{} + 1;
+        const Index fixed = moves.fixed_loadings();
+        for (Index i = 0; i < fixed; ++i) h[i] = V{} + (i < 2 ? 1. : 0.);
+        for (Index i = fixed; i < n(); ++i) h[i] = arrays[LOADING].read(i - fixed, row);
     }
 
     void transform(V* of, bool transposed) {
@@ -95,7 +108,7 @@ template <class Moves, int States> struct Filter : Problem {
     // Moves the state to the row, and finds the gains.
     void foresee(Index row, bool report) {
         read_system(row), move_state();
-        for (Index i = 0; i < n(); ++i) k[i] = sum([&](Index j) { return P(state, j, i) * h[j]; });
+        times(state, h, k);
         const V signal = sum([&](Index i) { return k[i] * h[i]; }), noise = arrays[NOISE].read(0, row), zero{};
         code = arrays[CODES].read(0, row), spread = (signal < 0 ? zero : signal) + noise;
         weight = code > 0 ? 1 / (code > 0 ? spread : zero + 1) : zero;
@@ -124,18 +137,17 @@ template <class Moves, int States> struct Filter : Problem {
             for (Index j = 1; j <= i; ++j) P(state, j, i) = P(state, i, j) -= gain * k[j];
         }
         // The first row comes from P h = k · kept. That product survives noise far below the prior's scale.
-        for (Index j = n() - 1; j >= 0; --j)
-            P(state, 0, j) = P(state, j, 0) = sum([&](Index i) { return i ? -h[i] * P(state, i, j) : k[j] * kept; });
+        times(state, h, spare, 1);
+        for (Index j = 1; j < n(); ++j) P(state, 0, j) = P(state, j, 0) = k[j] * kept - spare[j];
+        P(state, 0, 0) = sum([&](Index i) { return i ? -h[i] * P(state, i, 0) : k[0] * kept; });
     }
 
     // From the score of the moments after the row to that of the moments before its measurement. Only the loading's
     // score needs the latter, in `state`.
     void update_back(Index row) {
         V d_weight{}, d_spread = arrays[VARIANCE].read(0, row), d_upper{};
-        for (Index i = 0; i < n(); ++i) {
-            const V along = sum([&](Index j) { return P(d_state, i, j) * k[j]; });
-            dk[i] = -2 * weight * along, d_weight -= along * k[i], spare[i] = V{};
-        }
+        times(d_state, k, dk);
+        for (Index i = 0; i < n(); ++i) d_weight -= dk[i] * k[i], dk[i] *= -2 * weight, spare[i] = V{};
         for (Index c = columns - 1; c >= 0; --c) {
             const V d_pull = sum([&](Index i) { return k[i] * m(d_state, i, c); });
             V d_value = weight * d_pull;
@@ -150,9 +162,9 @@ template <class Moves, int States> struct Filter : Problem {
         }
         arrays[SCORE + UPPER].write(0, row, d_upper), arrays[SCORE + NOISE].write(0, row, d_spread);
         for (Index i = 0; i < n(); ++i) dk[i] += d_spread * h[i];
-        for (Index i = 1; arrays[SCORE + LOADING].cells && i < n(); ++i) {
+        for (Index i = moves.fixed_loadings(); arrays[SCORE + LOADING].cells && i < n(); ++i) {
             const V through_gain = sum([&](Index j) { return P(state, i, j) * dk[j]; });
-            arrays[SCORE + LOADING].write(i - 1, row, spare[i] + d_spread * k[i] + through_gain);
+            arrays[SCORE + LOADING].write(i - moves.fixed_loadings(), row, spare[i] + d_spread * k[i] + through_gain);
         }
         for (Index i = 0; i < n(); ++i) {
             for (Index j = 0; j <= i; ++j) P(d_state, j, i) = P(d_state, i, j) += (dk[i] * h[j] + h[i] * dk[j]) / 2;

@@ -33,7 +33,7 @@ class Sizes(NamedTuple):
         moves = [(core, core, *rows), (core, core, *rows), (n - core, *rows)]
         if self.trend:
             moves = [rows, rows, ((9 if core == 4 else 5) + n - core, *once)]
-        data = [(n - 1, *rows), rows, (self.columns, *rows), rows]
+        data = [(n - (core if self.trend else 1), *rows), rows, (self.columns, *rows), rows]
         return [*moves, *data, (n, self.columns, *once), (n, n, *once), rows]
 
     def results(self) -> list[tuple[int, ...]]:

@@ -34,6 +34,7 @@ template <int Core> struct GivenMoves {
     GivenMoves(const Array* given, const Array* score, Index core, Index others)
         : given(given), score(score), size(core), others(others) {}
     Index core() const { return Core ? Core : size; }
+    Index fixed_loadings() const { return 1; }
     void begin() {}
     void end() {}
 
@@ -98,6 +99,7 @@ template <int Core> struct TrendMoves {
 
     TrendMoves(const Array* given, const Array* score, Index, Index others) : given(given), score(score), others(others) {}
     Index core() const { return Core; }
+    Index fixed_loadings() const { return Core; }
     void begin() {
         for (Index i = 0; i < FIRST_OTHER + others; ++i) p[i] = given[2].read(i), d[i] = V{};
     }

@@ -38,7 +38,9 @@ def problem(shape, core, others, trend=False, columns=1, codes=(0, 1, 2, 3, 4), 
         time, beyond = normal(*shape).square(), normal(*shape[:-1], 1).clamp(min=0).expand(shape)
         moves = TrendMoves(time, beyond, (0.7 * normal(4 * core - 7 + others, *once)).exp())
     data = (normal(shape[-1]).square() + 0.01).expand(shape), values, values[0] + normal(*shape).abs() + 0.1
-    return Problem(moves, normal(n - 1, *shape), *data, normal(n, columns, *once), covariance(n, *once), known)
+    return Problem(
+        moves, normal(others if trend else n - 1, *shape), *data, normal(n, columns, *once), covariance(n, *once), known
+    )
 
 
 def filtered(given):

@@ -124,6 +124,7 @@ class Marginal:
         return self.values.numel() * (len(base.coefficients) + base.states**2)
 
     def _forecasts(self, base: StructuralBase, readings: Readings, columns: Tensor | None = None) -> kalman.Forecasts:
+        base = base.within(self.design)
         system = base.system(self.design.gap, self.design)
         belief = kalman.initial_belief(base, (*system.offset.shape[:-3], len(self.values), self.values.shape[-1]))
         return kalman.forecasts(system, kalman.Belief(belief.mean, belief.covariance), readings, columns)

@@ -28,7 +28,7 @@ class System(NamedTuple):
 
     Attributes:
         moves: From each row to the next.
-        loading: Of all states but the first, whose loading is 1, `[n - 1, ...]`.
+        loading: Of all states but the first, whose loading is 1, `[n - 1, ...]`. A trend's leaves out its coupled ones.
         noise: The measurement's variance.
         offset: Its mean.
         wandering: How many of the last states wander. The other uncoupled ones are constant.
@@ -223,6 +223,10 @@ class BaseProcess(nn.Module):
 
     def varied(self, members: Tensor) -> BaseProcess:
         """The process under draws of its parameters, whose axes lead. Here the parameters count as known."""
+        return self
+
+    def within(self, design: Any) -> BaseProcess:
+        """The process for these rows and no later ones, perhaps without a state that they do not need."""
         return self
 
     def together(self, times: np.ndarray, starts: np.ndarray, draws: int) -> BaseProcess:

@@ -53,6 +53,10 @@ class Moves(NamedTuple):
     def written_out(self, states: int) -> Moves:
         return self
 
+    def loading(self, given: Tensor, states: int) -> Tensor:
+        """Of all states but the first, from the one that a `System` gives."""
+        return given
+
 
 def _damped(time: Tensor, damping: Tensor) -> tuple[Tensor, ...]:
     """For a slope that reverts to zero: how much of it is kept, how far it carries, and its shocks' covariance.
@@ -91,6 +95,11 @@ class TrendMoves(NamedTuple):
     def expand(self, shape: Any) -> TrendMoves:
         once = (*shape[:-2], 1, shape[-1])
         return TrendMoves(spread(self.time, 0, shape), spread(self.beyond, 0, shape), spread(self.parameters, 1, once))
+
+    def loading(self, given: Tensor, states: int) -> Tensor:
+        """A `System` gives only that of the uncoupled states. Of the others, the level and the OU process are seen."""
+        zero = given.new_zeros(1, *given.shape[1:])
+        return torch.cat([zero + 1, *[zero] * (self.core(states) - 2), given])
 
     def apart(self) -> tuple[TrendMoves, TrendMoves]:
         """With a shared curve: the same moves under the series' own shocks alone, and under the curve's alone."""

@@ -13,6 +13,7 @@ from __future__ import annotations
 import copy
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,6 +61,11 @@ class Levers(NamedTuple):
     fading: tuple[Tensor, Tensor] | None
 
 
+def _reaches_beyond(design: Design) -> bool:
+    """Whether a row may lie past the training data. Only a CPU is asked, since a GPU would have to wait."""
+    return not design.when.is_cpu or bool(design.when.max() > 1 + 1e-9)
+
+
 class StructuralBase(BaseProcess):
     """See the module. Parameters are logarithms, except the ties, and have normal priors.
 
@@ -73,6 +79,7 @@ class StructuralBase(BaseProcess):
         theta_draws: Posterior draws less the estimate, `[members, P, D]`.
         coefficient_draws: Likewise.
         floor: The variance of rounding, `[D]`.
+        goes_on: Whether the shared curve's slope is a state. It is zero until the training data end.
     """
 
     prior: Tensor
@@ -118,6 +125,7 @@ class StructuralBase(BaseProcess):
         shapes |= {"theta_draws": (self.members, len(self.names)), "coefficient_draws": (self.members, size)}
         for name, shape in shapes.items():
             self.register_buffer(name, torch.zeros(*shape, self.clocks))
+        self.goes_on = self.curved
         self._given: tuple[Tensor, Tensor] | None = None
         self._common: Common | None = None
 
@@ -132,6 +140,13 @@ class StructuralBase(BaseProcess):
         theta, coefficients = self.theta.double(), self.coefficients.double()
         return self.given(theta + self.theta_draws[members], coefficients + self.coefficient_draws[members])
 
+    def within(self, design: Any) -> StructuralBase:
+        if not self.goes_on or _reaches_beyond(design):
+            return self
+        other = copy.copy(self)
+        other.goes_on, other.states = False, self.states - 1
+        return other
+
     def together(self, times: np.ndarray, starts: np.ndarray, draws: int) -> StructuralBase:
         if len(times) == 1 or not (self.curved or any(self.structure.common)):
             return self
@@ -139,10 +154,12 @@ class StructuralBase(BaseProcess):
         other._common = Common.draw(self.structure.when(times - starts[:, None], starts), streams, draws, self.floor)
         return other
 
+    def _theta(self) -> Tensor:
+        return self.theta.double() if self._given is None else self._given[0]
+
     def logs(self) -> dict[str, Tensor]:
         """The parameters by name, each `[..., 1, 1, D]`."""
-        theta = self.theta.double() if self._given is None else self._given[0]
-        rows = zip(self.names, theta[..., None, None, :, :].unbind(-2), strict=True)
+        rows = zip(self.names, self._theta()[..., None, None, :, :].unbind(-2), strict=True)
         return {name: row.detach() if self._given is None and name not in _TRAINED else row for name, row in rows}
 
     def log_prior(self) -> Tensor:
@@ -182,8 +199,7 @@ class StructuralBase(BaseProcess):
         logs, fading = logs or self.logs(), None
         clock = self._clock_through(logs, design.when, design.step)
         lever = clock[..., 1:, :] if self.ages else 0 * clock[..., 1:, :]
-        # Only a CPU is asked whether a row lies past the training data, since a GPU would have to wait.
-        if self.curved and (not design.when.is_cpu or design.when.max() > 1 + 1e-9):
+        if self.goes_on and _reaches_beyond(design):
             beyond, damping = (clock[..., 1:, :] - 1).clamp(min=0), logs["shared_damping"].exp()
             fading = (-damping * beyond).expm1() / -damping, (-logs["rate"].exp() * beyond).expm1()
         if not self.supplies:
@@ -212,20 +228,20 @@ class StructuralBase(BaseProcess):
         plain = (levers.clock if same else self._clock_through(logs, design.age, design.step)).diff(dim=-2).abs()
         time = plain * torch.addcmul((gap == 0).double(), torch.where(gap > 0, 1 / gap, 0.0), ticks)
         parameters = [logs["rate"].exp(), logs["damping"].exp(), *map(variance, ("walk", "trend", "ou"))]
-        loading, beyond = [1.0, 0.0, *[0.0] * self.curved, levers.slope], time.new_zeros(())
-        if self.curved:
+        loading, beyond, shared = [levers.slope], time.new_zeros(()), ~self._additive(time)
+        if self.goes_on:
             # No training value tells how the latent clock would bear on the curve's future, so it does not.
-            shared = ~self._additive(time)
             if levers.fading:
                 beyond = levers.clock.clamp(min=1).diff(dim=-2).abs()
             parameters.append(logs["shared_damping"].exp())
             parameters += [variance(f"shared_{name}") * shared for name in ("walk", "trend", "ou")]
+        if self.curved:
             followed = self.combine(self.pattern.double(), design, levers)
             loading.append(followed if levers.faster is None else torch.where(shared, followed, levers.faster))
         parameters += [torch.zeros_like(parameters[0])] * (1 + self.curved)
-        for k in self.own_waves:
-            loading.append(design.columns[..., len(self.structure.knots) + k, None])
-            parameters.append(variance("season_walk") * self._harmonic(logs, k).square())
+        if self.own_waves:
+            loading += [design.columns[..., len(self.structure.knots) + k, None] for k in self.own_waves]
+            parameters += self._harmonics(logs, "season_walk", self.own_waves).square().unbind()
         coefficients = self.coefficients.double() if self._given is None else self._given[1]
         offset = self.mean + levers.fixed + self.combine(coefficients, design, levers)
         moves, noise = TrendMoves(time, beyond, torch.stack(parameters)), variance("noise") + self.floor
@@ -238,9 +254,10 @@ class StructuralBase(BaseProcess):
             system = system._replace(common=self._common.at(design.when, design.step, share))
         return system
 
-    def _harmonic(self, logs: dict[str, Tensor], wave: int) -> Tensor:
-        """Higher harmonics are smaller."""
-        return (-math.log(self.orders[wave]) * logs["smoothness"].exp()).exp()
+    def _harmonics(self, logs: dict[str, Tensor], name: str, waves: Sequence[int]) -> Tensor:
+        """The scale of this `name` for each of the `waves`, on a first axis. Higher harmonics are smaller."""
+        orders = constant([math.log(self.orders[k]) for k in waves], logs[name]).view(-1, *[1] * logs[name].dim())
+        return (logs[name] - orders * logs["smoothness"].exp()).exp()
 
     def initial(self) -> Tensor:
         logs = self.logs()
@@ -249,14 +266,14 @@ class StructuralBase(BaseProcess):
             scale("level"),
             scale("ou"),
             scale("trend") * scale("damping").sqrt(),
-            *[0 * scale("ou")] * self.curved,
+            *[0.0] * self.goes_on,
         ]
         tied = [scale("level"), *[0.0] * (len(own) - 1), logs["tie"] * scale("slope")]
         own = [0.0, *own[1:], scale("slope")]
         if self.curved:
             own.append(scale("follow"))
             tied.append(logs["follow_tie"] * scale("follow"))
-        own += [scale("season") * self._harmonic(logs, k) for k in self.own_waves]
+        own += self._harmonics(logs, "season", self.own_waves).unbind() if self.own_waves else []
         independent, shared = stacked([own, tied + [0.0] * len(self.own_waves)], scale("level")).squeeze(-2)
         identity = torch.eye(self.states, dtype=shared.dtype, device=shared.device).view(
             self.states, -1, *[1] * (shared.dim() - 1)
@@ -267,7 +284,7 @@ class StructuralBase(BaseProcess):
         if "variety" not in self.names:
             return None
         # The log of the series' scales has a standard deviation of about `variety`.
-        freedom = _LOWEST_FREEDOM + (-2 * self.logs()["variety"].squeeze(-2)).exp() / 2
+        freedom = _LOWEST_FREEDOM + (-2 * self._theta()[..., None, self.names.index("variety"), :]).exp() / 2
         return torch.where(constant([own.plain for own in self.channels], freedom) > 0, KNOWN_SCALE, freedom)
 
     def coefficient_root(self) -> Tensor:
@@ -277,7 +294,7 @@ class StructuralBase(BaseProcess):
         shared, within = ~self._additive(one), (self.prior[0, self.names.index("slope")] + 1.5).double().exp()
         scales = [2 * one, _LINE * within * shared * (logs["slope"] > ABSENT + 1), 0 * one, 0 * one]
         scales += [logs["slope_effects"].exp() for _ in range(self.covariates)] + [0 * one] * count
-        scales += [logs["shared_season"].exp() * self._harmonic(logs, k) for k in range(len(self.orders))]
+        scales += self._harmonics(logs, "shared_season", range(len(self.orders))).unbind() if self.orders else []
         scales += [logs["effects"].exp() for _ in range(self.covariates)]
         scales += [logs["response"].exp() * (shared | (not supplied)) for supplied in self.supplied]
         root = torch.diag_embed(torch.stack(scales, -1))  # [..., D, K, K]

@@ -24,7 +24,7 @@ class Problem(NamedTuple):
 
     Attributes:
         moves: From each row to the next.
-        loading: Of all states but the first, whose loading is 1, `[n - 1, ..., N, D]`.
+        loading: As in `System`, `[*, ..., N, D]`.
         noise: The measurement's variance, `[..., N, D]`.
         values: `[C, ..., N, D]`. The first column holds the data, or an interval's lower end.
         upper: An interval's upper end, `[..., N, D]`.
@@ -69,7 +69,7 @@ def _rows(problem: Problem) -> list[_Row]:
     others = torch.eye(n, dtype=mean.dtype, device=mean.device).view(n, n, *[1] * axes)
     parts = (
         *problem.moves.written_out(n),
-        problem.loading,
+        problem.moves.loading(problem.loading, n),
         problem.noise,
         problem.values,
         problem.upper,
@@ -160,4 +160,4 @@ def run_simulation(moves: Moves | TrendMoves, loading: Tensor, first: Tensor, sh
         states.append(state := transform(step, state) + shock)
     walks = (wander[still:].clamp(min=1e-300).sqrt() * shocks[core:]).cumsum(-2)
     path = torch.cat([torch.cat(states, -2), first[core:] + torch.cat([torch.zeros_like(wander[:still]), walks])])
-    return path[0] + (loading * path[1:]).sum(0)
+    return path[0] + (moves.loading(loading, len(first)) * path[1:]).sum(0)

@@ -96,7 +96,7 @@ def _problem(system: System, belief: Belief, readings: Readings, columns: Tensor
     codes = spread(EXACT * readings.observed if readings.codes is None else readings.codes, 0, shape)
     moves, loading, noise = system.moves.expand(shape), spread(system.loading, 1, shape), spread(noise, 0, shape)
     if system.jumps is not None:
-        moves = moves.written_out(len(mean))
+        moves, loading = moves.written_out(len(mean)), moves.loading(loading, len(mean))
         first = (0, 0) * len(shape) + (0, len(moves.added) - 1) * 2
         moves = moves._replace(
             added=moves.added + torch.nn.functional.pad(system.jumps.expand(shape)[None, None], first)
@@ -175,7 +175,7 @@ def assimilate(
 @singledispatch
 def log_likelihood(base: BaseProcess, ticks: Tensor, readings: Readings, design: Any = None) -> Tensor:
     """Each series' log density, `[...]`."""
-    shape = broadcast(ticks.shape, readings.values.shape)
+    shape, base = broadcast(ticks.shape, readings.values.shape), base.within(design)
     return assimilate(base, initial_belief(base, (*shape[:-2], shape[-1])), ticks, readings, design)[0]
 
 

@@ -12,15 +12,25 @@ from .conditioned import ConditionedFlow
 from .flow import Flow
 
 
-def warp(x: Tensor, skew: Tensor, log_curvature: Tensor, power: Tensor | float) -> tuple[Tensor, Tensor]:
-    """A sinh-arcsinh map that keeps 0 in place with slope 1, and its log slope.
+def _angles(x: Tensor, skew: Tensor, curvature: Tensor, power: Tensor | float) -> tuple[Tensor, Tensor]:
+    inner = torch.addcmul(skew.sinh(), curvature * skew.cosh(), x)
+    return inner, power * (inner.asinh() - skew)
+
+
+def warped(x: Tensor, skew: Tensor, log_curvature: Tensor, power: Tensor | float) -> Tensor:
+    """A sinh-arcsinh map that keeps 0 in place with slope 1.
 
     `sinh(power · (asinh(sinh(skew) + c · cosh(skew) · x) - skew)) / (power · c)`, with curvature `c`. It
     is the identity as `c → 0`, and `log(1 + c x) / c` for a large skew and a small power.
     """
     curvature = log_curvature.exp()
-    inner = skew.sinh() + curvature * skew.cosh() * x
-    angle = power * (inner.asinh() - skew)
+    return _angles(x, skew, curvature, power)[1].sinh() / (power * curvature)
+
+
+def warp(x: Tensor, skew: Tensor, log_curvature: Tensor, power: Tensor | float) -> tuple[Tensor, Tensor]:
+    """`warped`, and its log slope."""
+    curvature = log_curvature.exp()
+    inner, angle = _angles(x, skew, curvature, power)
     return angle.sinh() / (power * curvature), (angle.cosh() * skew.cosh() / inner.hypot(inner.new_ones(()))).log()
 
 
