@@ -319,11 +319,15 @@ template <Job job> struct KalmanKernel : Problem {
         }
     }
 
-    // The two commonest sizes have their loops unrolled.
+    // The commonest sizes have their loops unrolled: a panel's trend within the training data and beyond, and one state.
     void run(Index group) {
         if constexpr (job != DRAW) {
+            if constexpr (job == FORWARD || job == BACKWARD)
+                if (trend && core == 3 && states == 5) return run_with<TrendMoves<3>, 5>(group);
             if (trend && core == 3) return run_with<TrendMoves<3>, 0>(group);
-            if (trend) return states == 6 ? run_with<TrendMoves<4>, 6>(group) : run_with<TrendMoves<4>, 0>(group);
+            if constexpr (job != BACKWARD)
+                if (trend && states == 6) return run_with<TrendMoves<4>, 6>(group);
+            if (trend) return run_with<TrendMoves<4>, 0>(group);
             if (states == 1) return run_with<GivenMoves<1>, 1>(group);
         }
         run_with<GivenMoves<0>, 0>(group);

@@ -89,7 +89,8 @@ class ParticleFilter:
             self.state, self.phi = own_loc + own_scale * noise, phi.expand(*self.shape, -1).clone()
             ratio = normal_log_density(self.state - loc, scale) - normal_log_density(own_scale * noise, own_scale)
             self.log_weight += ratio.sum(-1)
-        self.belief = kalman.initial_belief(clpf.decoder.base, (*self.shape, len(clpf.channels)))
+        self._base = clpf.decoder.base
+        self.belief = kalman.initial_belief(self._base, (*self.shape, len(clpf.channels)))
         self.log_likelihood = torch.zeros_like(self.log_weight[0])
         self._varied: BaseProcess | None = None
         if uncertain and clpf.decoder.base.members:
@@ -150,9 +151,12 @@ class ParticleFilter:
         return self._inputs[1]
 
     def run(self, batch: Batch, keep_beliefs: bool = False) -> None:
-        """Take in all rows. Unless they are kept, the beliefs of series that have ended are dropped."""
+        """Take all rows into a new filter. Unless it keeps its beliefs, it drops what no later row needs."""
+        if not keep_beliefs:
+            self._base = self._base.within(batch.design)
+            self.belief = kalman.initial_belief(self._base, (*self.shape, len(self.clpf.channels)))
         for row in range(batch.index.shape[1]):
-            self.update(batch, row) if keep_beliefs else self._advance(batch, row, batch.lengths > row)
+            self._advance(batch, row, self._going if keep_beliefs else batch.lengths > row)
 
     def update(self, batch: Batch, row: int) -> None:
         """Take in one row of each series. The filter's tensors are replaced, never changed in place."""
@@ -196,7 +200,7 @@ class ParticleFilter:
         self.log_weight, self.log_likelihood = log_weight - gain, self.log_likelihood + gain
 
     def _assimilate(self, ticks: Tensor, readings: Readings, design: Design | None) -> Tensor:
-        base, density = self.clpf.decoder.base, None
+        base, density = self._base, None
         if readings.codes is not None:
             density, readings = kalman.impute(base, self.belief, ticks, readings, design)
             if self._nodes is not None:

@@ -84,8 +84,11 @@ def test_a_draw_has_the_covariance(shape, states, rank):
     torch.testing.assert_close(torch.einsum("ik...,jk...->ij...", found, found), covariance, rtol=0, atol=1e-6)
 
 
-def test_the_unrolled_filter_of_the_default_trend():
-    test_filter_values_and_gradients.hypothesis.inner_test(shape=(3, 7, 3), core=1, others=2, trend=True, size=1.0)
+@pytest.mark.parametrize("goes_on", [0, 1])
+def test_the_unrolled_filter_of_the_default_trend(goes_on):
+    test_filter_values_and_gradients.hypothesis.inner_test(
+        shape=(3, 7, 3), core=goes_on, others=2, trend=True, size=1.0
+    )
 
 
 @given(**SIZES)
