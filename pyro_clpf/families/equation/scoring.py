@@ -12,10 +12,11 @@ from torch import Tensor
 
 from ...data.readings import Readings
 from ...observation.bases.equation import STATES, AutoregressiveBase
+from ...observation.bases.process import System
 from ...observation.filters import kalman
 
 _ITERATIONS, _TRIALS, _NUDGE, _PULL, _SETTLED = 40, 6, 1e-5, 0.01, 0.05
-_SCALES = slice(STATES + 1, None)
+_SCALES, _OF_THE_MOVES = slice(STATES + 1, None), (*range(STATES), STATES + 1)
 
 
 def _parts(base: AutoregressiveBase) -> list[Tensor]:
@@ -24,20 +25,29 @@ def _parts(base: AutoregressiveBase) -> list[Tensor]:
     return [base.coefficients, *scalars, base.log_initial]
 
 
-def _forecasts(base: AutoregressiveBase, point: Tensor, gaps: Tensor, readings: Readings) -> tuple[Tensor, ...]:
-    """With the parameters `point` `[P, D]`: each row's mean and log variance, and each channel's log-likelihood."""
+def _forecasts(
+    base: AutoregressiveBase, point: Tensor, gaps: Tensor, readings: Readings, known: System | None = None
+) -> tuple[Tensor, Tensor, Tensor, System]:
+    """With the parameters `point` `[P, D]`: each row's mean and log variance, and each channel's log-likelihood.
+
+    It also returns the system, whose moves serve as `known` ones under the same equation.
+    """
     parts = _parts(base)
     for part, own in zip(parts, point.split([len(part) for part in parts]), strict=True):
         part.copy_(own)
     ticks = gaps.unsqueeze(-1).expand_as(readings.values)
-    found = kalman.forecasts(base.system(ticks), kalman.initial_belief(base, ticks[:, 0].shape), readings)
-    return found.mean, found.variance.log(), kalman.log_density(found, readings)[0].sum(0)
+    system = base.system(ticks) if known is None else known._replace(noise=base.noise_variance(), offset=base.mean)
+    found = kalman.forecasts(system, kalman.initial_belief(base, ticks[:, 0].shape), readings)
+    return found.mean, found.variance.log(), kalman.log_density(found, readings)[0].sum(0), system
 
 
 def _scoring(base: AutoregressiveBase, point: Tensor, gaps: Tensor, readings: Readings) -> tuple[Tensor, Tensor]:
     """The gradient `[P, D]` and the information `[D, P, P]`, by finite differences: there are few parameters."""
-    mean, log_variance, _ = _forecasts(base, point, gaps, readings)
-    nudged = [_forecasts(base, point + _NUDGE * own[:, None], gaps, readings) for own in torch.eye(len(point))]
+    mean, log_variance, _, system = _forecasts(base, point, gaps, readings)
+    nudged = [
+        _forecasts(base, point + _NUDGE * own[:, None], gaps, readings, None if k in _OF_THE_MOVES else system)[:2]
+        for k, own in enumerate(torch.eye(len(point)))
+    ]
     scale, seen = (-log_variance / 2).exp(), readings.exact
     shifts = torch.stack([(own[0] - mean) * scale for own in nudged]).where(seen, 0.0) / _NUDGE
     stretches = torch.stack([own[1] - log_variance for own in nudged]).where(seen, 0.0) / _NUDGE

@@ -289,7 +289,7 @@ class StructuralBase(BaseProcess):
 
     def coefficient_root(self) -> Tensor:
         """A square root `[K, ..., K, D]` of the coefficients' prior covariance: its first axis sums to the latter."""
-        logs = {name: own[..., 0, 0, :] for name, own in self.logs().items()}
+        logs = dict(zip(self.names, self._theta().unbind(-2), strict=True))
         one, count = torch.ones_like(logs["level"]), len(self.structure.knots)
         shared, within = ~self._additive(one), (self.prior[0, self.names.index("slope")] + 1.5).double().exp()
         scales = [2 * one, _LINE * within * shared * (logs["slope"] > ABSENT + 1), 0 * one, 0 * one]
@@ -306,7 +306,7 @@ class StructuralBase(BaseProcess):
 
     def _curve_root(self, logs: dict[str, Tensor]) -> Tensor:
         """Of the shared curve at its knots, and of its slope and its OU value at the last: `[..., D, k + 2, k + 2]`."""
-        logs = {name: own[..., None, None] for name, own in logs.items()}
+        logs = {name: logs[name][..., None, None] for name in ("rate", *CURVE[:5])}
         walk, trend, ou = ((2 * logs[f"shared_{name}"]).exp() for name in ("walk", "trend", "ou"))
         rate, damping = logs["rate"].exp(), logs["shared_damping"].exp()
         a = self._clock(logs, constant(self.structure.knots, rate)[:, None])

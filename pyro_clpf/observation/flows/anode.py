@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
-from torchdiffeq import odeint
 
 from ...latent.networks import MLP, evaluate
 from .flow import Flow, align, as_columns, share
@@ -82,6 +81,8 @@ class AnodeFlow(Flow):
         self.blocks = nn.ModuleList(MLP(channels + 1 + features, hidden, channels, gain=0.1) for _ in range(blocks))
 
     def _solve(self, field: Callable[[Tensor, Tensor], Tensor], state: Tensor, ends: tuple[float, float]) -> Tensor:
+        from torchdiffeq import odeint  # it loads SciPy's solvers, which would slow every import of this package
+
         times = state.new_tensor(ends)
         # Landing on the end exactly avoids the interpolation, which is less accurate than the steps.
         options = {"norm": lambda error: error.detach().abs().max(), "first_step": 1.0, "step_t": times[1:]}
