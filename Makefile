@@ -8,6 +8,9 @@ demo: .venv/.examples
 	$(BIN)/python examples/learn_a_cycle.py
 	$(BIN)/python examples/demo.py
 
+# glibc would hand each large array's memory back, and fault it in again for the next.
+test test-plain: export MALLOC_TOP_PAD_ := 268435456
+
 test: .venv/.dev
 	$(BIN)/python -m pytest -n 2 -q
 

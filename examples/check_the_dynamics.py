@@ -25,10 +25,9 @@ def autocorrelation(times, values):
     centred = values - np.nanmean(values, -1, keepdims=True)
     centred, seen = np.nan_to_num(centred / np.nanstd(centred, (-2, -1), keepdims=True)), ~np.isnan(values)
     bins = np.digitize(times[:, :, None] - times[:, None], EDGES, right=True) - 1
-    pairs = (bins == np.arange(len(EDGES) - 1)[:, None, None, None]) * 1.0
-    total, count = (
-        np.einsum("...bi,kbij,...bj->...k", own, pairs, own, optimize=True) for own in (centred, 1.0 * seen)
-    )
+    series, first, second = np.nonzero((bins >= 0) & (bins < len(EDGES) - 1))
+    by_lag = np.eye(len(EDGES) - 1)[bins[series, first, second]]
+    total, count = ((own[..., series, first] * own[..., series, second]) @ by_lag for own in (centred, seen))
     return total / count
 
 

@@ -8,7 +8,9 @@ import pytest
 import torch
 from hypothesis import settings
 
+from pyro_clpf.families.trend import members, posterior
 from pyro_clpf.kernels.library import Call
+from pyro_clpf.prediction import holdout
 
 matplotlib.use("Agg")
 torch.set_num_threads(1)
@@ -23,6 +25,19 @@ def clean_slate():
     pyro.enable_validation(True)
     yield
     plt.close("all")
+
+
+@pytest.fixture
+def rough(monkeypatch):
+    """A trend's searches stop after a few steps. For tests that assert nothing about how well it fits."""
+    monkeypatch.setattr(posterior, "_EVALUATIONS", 4)
+    monkeypatch.setattr(members, "_EVALUATIONS", 2)
+
+
+@pytest.fixture
+def few_pieces(monkeypatch):
+    """Families are compared on a quarter of the usual forecasts. For data on which one wins by far."""
+    monkeypatch.setattr(holdout, "_PIECES", 16)
 
 
 @pytest.fixture

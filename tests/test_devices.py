@@ -14,6 +14,7 @@ FAMILIES = [{}, {"trend": True, "warm_start": True}, {"anchored": True}, {"facto
 @pytest.mark.parametrize(
     "options", [*FAMILIES, {"base": "matern52", "level": True}, {"diffusion": "neural"}, {"posterior": "global"}]
 )
+@pytest.mark.usefixtures("rough")
 def test_a_step_stays_on_the_device_and_never_reads_from_it(options):
     """Meta tensors hold no data, so reading one fails, and so does mixing one with a host tensor."""
     clpf = small(PANEL, **options).float().to("meta")
@@ -39,6 +40,7 @@ def exercise(clpf):
 @pytest.mark.filterwarnings("ignore::pyro_clpf.LowESSWarning")
 class TestWholeWorkflow:
     @pytest.mark.parametrize("options", FAMILIES)
+    @pytest.mark.usefixtures("rough")
     def test_the_default_device_is_not_used(self, options):
         expected, clpf = exercise(small(PANEL, **options)), small(PANEL, **options)
         with torch.device("meta"):

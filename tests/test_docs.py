@@ -17,7 +17,7 @@ PAGES = [
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 @pytest.mark.filterwarnings("ignore::pyro_clpf.LowESSWarning", "ignore:::arviz")
-def test_code_samples(page, tmp_path, monkeypatch):
+def test_code_samples(page, tmp_path, monkeypatch, rough):
     fit, names = pyro_clpf.fit, {}
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(pyro_clpf, "fit", lambda *args, **options: fit(*args, **{**options, "max_steps": 3}))
@@ -25,10 +25,15 @@ def test_code_samples(page, tmp_path, monkeypatch):
     monkeypatch.setattr(
         pyro_clpf, "backtest", lambda *args, **given: backtest(*args, **given | {"folds": 2}, max_steps=3)
     )
-    choose = pyro_clpf.CLPF.from_data
+    choose, chosen = pyro_clpf.CLPF.from_data, {}
 
-    def briefly(panel, **options):  # the text about doses depends on the family that is chosen
-        return choose(panel, **{**options, "max_seconds": None if panel.marked("doses") else 1})
+    def briefly(panel, **options):
+        """The text about doses depends on the family that is chosen. A refit of the same study keeps that choice."""
+        study = repr((panel.channels, list(panel.marks), sorted(options.keys() - {"seed", "progress"})))
+        clpf = choose(panel, **chosen.get(study, {}) | options | {"max_seconds": None if panel.marked("doses") else 1})
+        if not options.keys() - {"seed", "progress"}:
+            chosen[study] = {"family": clpf.family}
+        return clpf
 
     monkeypatch.setattr(pyro_clpf.CLPF, "from_data", briefly)
     for block in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):

@@ -43,6 +43,7 @@ def test_check_the_dynamics(run):
     assert shares["trend"] < 0.4 < shares["dynamics"]
 
 
+@pytest.mark.usefixtures("rough")
 def test_mixed_record(run, trend):
     assert run("mixed_record", patients=15, max_steps=3) == {"seizures": "count", "pain": "ordinal", "CRP": "positive"}
 
@@ -76,11 +77,13 @@ def test_online_anomaly(run, trend):
     assert 25 in flagged and len(flagged) <= 3
 
 
+@pytest.mark.usefixtures("rough")
 def test_data_parallel(run, tmp_path):
     assert run("data_parallel", series=8, max_steps=2).steps == 2
     assert pyro_clpf.load(tmp_path / "result.png").channels == ["x"]
 
 
+@pytest.mark.usefixtures("rough")
 def test_icu_forecast(run, tmp_path):
     rng, names = np.random.default_rng(0), ["HR", "SysABP", "DiasABP", "Temp", "Glucose", ""]
     for stay in range(10):

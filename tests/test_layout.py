@@ -31,6 +31,7 @@ def test_paths_that_a_release_documented(path):
         ("factors", {"factors": 2}),
     ],
 )
+@pytest.mark.usefixtures("rough")
 def test_a_name_and_a_switch_give_the_same_model(family, switch, tmp_path):
     named, switched = (CLPF.from_data(ragged(), seed=0, **options) for options in ({"family": family}, switch))
     save(switched, tmp_path / "model")

@@ -23,6 +23,7 @@ def trained(rate):
     return clpf, pyro.infer.SVI(clpf.model, clpf.guide, pyro.optim.SGD({"lr": rate}), pyro.infer.Trace_ELBO())
 
 
+@pytest.mark.usefixtures("rough")
 def test_sites_do_not_depend_on_the_gradient_mode():
     clpf, svi = trained(0.0)
     assert svi.evaluate_loss(PANEL) == pytest.approx(svi.step(PANEL), abs=1e-2)
@@ -30,6 +31,7 @@ def test_sites_do_not_depend_on_the_gradient_mode():
 
 
 @pytest.mark.parametrize("call", ["log_likelihood", "summary", "save", "in a new model"])
+@pytest.mark.usefixtures("rough")
 def test_a_loaded_store_takes_effect_at_once(call, tmp_path):
     clpf, svi = trained(1e-3)
     svi.step(PANEL)

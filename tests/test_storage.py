@@ -56,6 +56,7 @@ def test_files_of_every_format_still_open(version, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("run", sorted((FIXTURES / "runs").glob("*.safetensors")), ids=lambda run: run.stem)
+@pytest.mark.usefixtures("rough")
 def test_a_releases_program_resumes_its_checkpoint(run, tmp_path):
     description, tensors = storage.read_file(run, "checkpoint")
     clpf, history = program(shutil.copy(run, tmp_path), 3)
@@ -66,6 +67,7 @@ def test_a_releases_program_resumes_its_checkpoint(run, tmp_path):
     ]
 
 
+@pytest.mark.usefixtures("rough")
 def test_an_old_checkpoint_overrules_new_defaults(tmp_path):
     panel, run = fixture_panel(), shutil.copy(FIXTURES / "checkpoint-v1.safetensors", tmp_path / "run")
     options = {"hidden_dim": 4, "encoder_dim": 3, "periods": 3.0, "stationary": False, "warm_start": True}

@@ -11,6 +11,7 @@ QUICK = {"warm_start": False, "max_steps": 2, "seed": 0}
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_clpf.LowESSWarning")
 
 
+@pytest.mark.usefixtures("rough")
 def test_by_series_scores_every_value_once_and_repeats():
     panel, drift = ragged(7), LinearDrift(0.5)
     table = backtest(panel, drift=drift, **QUICK)
@@ -18,6 +19,7 @@ def test_by_series_scores_every_value_once_and_repeats():
     assert drift.rate == 0.5 and table.equals(exported(panel, drift=drift, **QUICK))
 
 
+@pytest.mark.usefixtures("rough")
 def test_by_time_never_sees_the_period_that_it_scores():
     """The level jumps in each period. A forecast that saw any of it would be near."""
     times, noise = np.arange(21), np.random.default_rng(0).normal(0, 0.1, (3, 21))

@@ -49,6 +49,7 @@ def mixed_record():
 
 
 @needs_kernels
+@pytest.mark.usefixtures("rough")
 def test_inputs_doses_and_kinds_stay_on_the_fast_path(kernel_calls):
     panel = mixed_record()
     clpf = CLPF.from_data(panel, seed=0)
@@ -78,6 +79,7 @@ def test_the_kernels_repeat_at_any_number_of_threads():
 
 
 @pytest.mark.parametrize("trend", [True, False])
+@pytest.mark.usefixtures("rough")
 def test_second_derivatives_of_the_whole_bound(trend):
     panel, clpf = toy(2), shaken(CLPF.from_data(toy(), context_dim=1, trend=trend, seed=0).double(), 0.1)
 

@@ -50,6 +50,7 @@ def model(family, kind):
 @pytest.mark.filterwarnings("ignore:Channel 'x'")
 @pytest.mark.parametrize(("family", "kind"), [(family, kind) for family, kinds in TAKES.items() for kind in kinds])
 @torch.no_grad()
+@pytest.mark.usefixtures("rough")
 def test_a_value_falls_where_its_density_says(family, kind):
     clpf, doses = model(family, kind)
     marks = {"doses": {"mg": [1.0, 0.0]}} if doses else {"errors": {"x": [0.1, 0.1]}} if kind == "errors" else {}
@@ -109,6 +110,7 @@ def test_a_cycle_follows_its_density_once_the_phase_is_known():
 
 
 @pytest.mark.parametrize(("origin", "gap", "rows"), [(0.0, 1.0, 1), (0.0, 0.1, 4), (1.7e12, 8.64e7, 2)])
+@pytest.mark.usefixtures("rough")
 def test_a_last_censored_value_is_imputed(origin, gap, rows):
     values, marks = KINDS["censored"]
     times = origin + gap * TIMES

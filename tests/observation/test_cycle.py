@@ -95,7 +95,7 @@ def gaits(count, rows, seed, channels=6):
 
 
 @pytest.mark.slow
-def test_the_defaults_find_a_cycle_and_every_way_to_predict_follows_it(tmp_path):
+def test_the_defaults_find_a_cycle_and_every_way_to_predict_follows_it(tmp_path, few_pieces):
     train, (test, truth) = gaits(45, 120, seed=1)[0], gaits(4, 60, seed=2)
     clpf = CLPF.from_data(train, seed=0)
     assert clpf.summary().base.eq("cycle").all() and clpf.summary().period.iloc[0] == pytest.approx(20, abs=0.4)

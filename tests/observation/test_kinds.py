@@ -83,12 +83,14 @@ def test_rounded_measurements_are_no_counts_and_presets_stay_real():
 
 
 @pytest.mark.parametrize(("kind", "levels", "rows"), [("count", range(300), 2), ("ordinal", range(1, 5), 4)])
+@pytest.mark.usefixtures("rough")
 def test_probabilities_sum_to_one(kind, levels, rows):
     series = np.array(list(itertools.product(levels, repeat=rows)), float)
     assert log_probs(trained(kind), series).exp().sum().item() == pytest.approx(1, abs=1e-4)
 
 
 @pytest.mark.parametrize(("kind", "ends"), [("positive", [0.0]), ((0.0, 100.0), [0.0, 100.0])], ids=str)
+@pytest.mark.usefixtures("rough")
 def test_densities_and_masses_integrate_to_one(kind, ends):
     edges = np.linspace(0, 100, 401) if len(ends) == 2 else np.expm1(np.linspace(0, 5, 501))
     clpf = trained(kind)
@@ -190,6 +192,7 @@ def test_a_value_below_a_limit_is_imputed_below_it():
     assert draws.max() <= 50 and np.abs(np.log(np.median(draws, 0) / loads[low, 9])).mean() < 0.35
 
 
+@pytest.mark.usefixtures("rough")
 def test_a_declared_kind_is_enforced_and_a_detected_one_gives_way():
     train, odd = regular(SAMPLES["count"] * 1.0), regular(np.array([[1.0, -2.5, -2.0]]), ids=["z"])
     with pytest.raises(ValueError, match="'x' is -2.5 in series 'z' at time 1"):
@@ -213,6 +216,7 @@ def test_what_cannot_take_intervals_names_the_alternative(options, remedy):
         small(regular(SMOOTH, censored={"x": SMOOTH < -1}), **options)
 
 
+@pytest.mark.usefixtures("rough")
 def test_a_mixed_record_through_the_whole_workflow(tmp_path):
     level = np.exp(SMOOTH).ravel()
     columns = {

@@ -31,6 +31,7 @@ def test_predict_matches_gaussian_conditioning(options, times):
 
 
 @pytest.mark.parametrize("trend", [False, True])
+@pytest.mark.usefixtures("rough")
 def test_series_that_share_a_filter_are_drawn_one_at_a_time(trend, monkeypatch):
     panel, sizes = ragged(3, missing=0.1), []
     censored = {"x0": [own < 2.5 for own in np.split(panel.flat_values[:, 0], panel.first_rows[1:])]}

@@ -22,12 +22,14 @@ def trend(data):
 
 
 @pytest.mark.parametrize("usual", [0 * DAYS, 49.9 - 0.1 * (DAYS % 20 == 0)], ids=["flag", "price"])
+@pytest.mark.usefixtures("rough")
 def test_a_value_that_only_planned_rows_had(usual):
     planned = panel(slice(None), usual + (DAYS == 65))
     with pytest.warns(UserWarning, match="'u' is .* at time 65.0, far outside its training range"):
         trend(planned)
 
 
+@pytest.mark.usefixtures("rough")
 def test_a_forecast_past_a_restless_input_and_rows_without_it():
     past, whole = panel(slice(60), HEAT), panel(slice(None), HEAT)
     with pytest.warns(UserWarning, match="changed in nearly every training row"):

@@ -80,6 +80,7 @@ def test_networks_earn_their_place_where_the_base_is_wrong():
     assert clpf.summary().networks.all() and nll(clpf, test) < nll(CLPF.from_data(train), test) - 0.2
 
 
+@pytest.mark.usefixtures("rough")
 def test_beyond_the_training_ages_a_forecasts_state_halts():
     """Under a drift of 1 a gap, it moves at full speed up to the age of 20, and then by a tenth of that at most."""
     panel = regular(np.random.default_rng(0).normal(size=(10, 21)).cumsum(1))
@@ -111,6 +112,7 @@ def test_parameter_uncertainty_fades_as_the_data_grow_and_is_saved(tmp_path):
     assert spread(200) < spread(3) / 3
 
 
+@pytest.mark.usefixtures("rough")
 def test_a_series_on_a_new_scale_is_flagged():
     with pytest.warns(UserWarning, match="Channel 'x' is 10000 in series 0 at time 0.0, far outside"):
         forecast(CLPF.from_data(toy(), seed=0), regular(np.full((1, 3), 1e4)), [4.0])

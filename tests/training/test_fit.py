@@ -10,6 +10,7 @@ import torch
 import pyro_clpf
 from pyro_clpf import CLPF, Panel, fit, log_likelihood
 from pyro_clpf.training.loop import Run
+from pyro_clpf.training.optimiser import Optimiser
 from tests.helpers import LinearDrift, ragged, small, weights
 
 TRAIN, VALIDATION = ragged(10), ragged(3, seed=1)
@@ -146,7 +147,7 @@ def test_an_outlier_in_test_data_is_merely_unlikely():
 
 
 WORKER = """
-import json, os, sys, torch, pyro_clpf
+import json, os, pathlib, sys, torch, pyro_clpf
 from pyro_clpf.training.optimiser import Optimiser
 from tests.helpers import ragged, small, weights
 
@@ -156,11 +157,11 @@ rank = int(os.environ.get("RANK", 0))
 panel = ragged(7)
 clpf = small(panel, seed=rank)
 pyro_clpf.fit(clpf, panel, ragged(3, seed=1), max_steps=6, batch_size=3, seed=0, checkpoint=sys.argv[1] + ".run")
-json.dump([gradients, weights(clpf).tolist()], open(f"{sys.argv[1]}{rank}", "w"))
+pathlib.Path(f"{sys.argv[1]}{rank}").write_text(json.dumps([gradients, weights(clpf).tolist()]))
 """
 
 
-def test_two_processes_train_as_one(tmp_path, request):
+def test_two_processes_train_as_one(tmp_path, request, monkeypatch):
     """Seven series in batches of three give shares of two and one, and of one and none."""
     script = tmp_path / "worker.py"
     script.write_text(f"import sys; sys.path.insert(0, {str(request.config.rootpath)!r})\n{WORKER}")
@@ -172,7 +173,9 @@ def test_two_processes_train_as_one(tmp_path, request):
         "--rdzv-endpoint=127.0.0.1:0",
     ]
     launcher.append("--local-addr=127.0.0.1")
-    subprocess.run([sys.executable, script, tmp_path / "alone"], check=True, timeout=200)
+    monkeypatch.setattr(sys, "argv", ["", str(tmp_path / "alone")])
+    monkeypatch.setattr(Optimiser, "step", Optimiser.step)  # which the worker replaces
+    exec(WORKER, {})
     run = subprocess.run(
         [sys.executable, *launcher, script, tmp_path / "team"], capture_output=True, text=True, timeout=200
     )
