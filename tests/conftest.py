@@ -11,6 +11,7 @@ from hypothesis import settings
 from pyro_clpf.families.trend import members, posterior
 from pyro_clpf.kernels.library import Call
 from pyro_clpf.prediction import holdout
+from pyro_clpf.start import warped_process
 
 matplotlib.use("Agg")
 torch.set_num_threads(1)
@@ -29,7 +30,8 @@ def clean_slate():
 
 @pytest.fixture
 def rough(monkeypatch):
-    """A trend's searches stop after a few steps. For tests that assert nothing about how well it fits."""
+    """The searches for a base stop after a few steps. For tests that assert nothing about how well it fits."""
+    monkeypatch.setattr(warped_process, "_ITERATIONS", 5)
     monkeypatch.setattr(posterior, "_EVALUATIONS", 4)
     monkeypatch.setattr(members, "_EVALUATIONS", 2)
 

@@ -132,6 +132,7 @@ def test_an_unknown_route_is_an_error(clpf):
         pyro_clpf.predict(clpf, plan(TIME=[0.0, 24.0], AMT=100.0, RATE=[0, 400]), [25.0])
 
 
+@pytest.mark.usefixtures("rough")
 def test_without_a_mechanism_another_plan_is_warned_of():
     trend = CLPF.from_data(PANEL, family="trend", seed=0)
     pyro_clpf.predict(trend, plan(TIME=[0.0], AMT=110.0), [5.0])

@@ -140,6 +140,7 @@ def test_few_values_widen_the_diffusion_of_the_moving_states():
     assert growth.tolist() == pytest.approx([*[1 + 150 / TRAIN[:2].num_values] * 2, 1], rel=1e-5)
 
 
+@pytest.mark.usefixtures("rough")
 def test_a_filter_that_breaks_down_drops_out(monkeypatch):
     monkeypatch.setattr(Learner, "_begin", lambda self, slowness: self.log_noise.data.fill_(np.nan))
     clpf = CLPF.from_data(TRAIN[:4], seed=0)
@@ -148,6 +149,7 @@ def test_a_filter_that_breaks_down_drops_out(monkeypatch):
         CLPF.from_data(TRAIN[:4], family="dynamics")
 
 
+@pytest.mark.usefixtures("rough")
 def test_a_seeded_call_repeats_and_a_budget_ends_the_choice(brief):
     first, second = (CLPF.from_data(TRAIN[:3], family="dynamics", seed=1) for _ in range(2))
     torch.testing.assert_close(first.state_dict(), second.state_dict(), rtol=0, atol=0)

@@ -71,17 +71,16 @@ def test_rare_orders_keep_their_size(whole):
     assert (draws > 0).mean() == pytest.approx(0.2, abs=3 * 0.4 / 480**0.5)
 
 
-@pytest.mark.parametrize("past", [False, True], ids=["ahead", "with a query in the past"])
 @pytest.mark.parametrize("shared", ["noise", "walk", "nothing"])
-def test_totals(shared, past):
+def test_totals(shared):
     shocks = np.random.default_rng(1).normal(0, 5, 80) * (shared != "nothing")
-    panel = regular(NOISE + (shocks.cumsum() if shared == "walk" else shocks))
-    clpf, times = trend(panel), [*[40.5] * past, 80.0, 90.0]
-    draws = forecast(clpf, panel, times, 2000)[..., -1]
-    together = np.corrcoef(draws.T)[np.triu_indices(12, 1)].mean()
-    assert together < 0.15 if shared == "nothing" else together > 0.8
-    alone = forecast(clpf, panel[3], times, 2000)[:, 0, -1]
-    assert abs(np.mean(alone < np.quantile(draws[:, 3], 0.9)) - 0.9) < 4.5 * 0.3 * (2 / 2000) ** 0.5
+    clpf = trend(panel := regular(NOISE + (shocks.cumsum() if shared == "walk" else shocks)))
+    for times in ([80.0, 90.0], [40.5, 80.0, 90.0]):
+        draws = forecast(clpf, panel, times, 2000)[..., -1]
+        together = np.corrcoef(draws.T)[np.triu_indices(12, 1)].mean()
+        assert together < 0.15 if shared == "nothing" else together > 0.8
+        alone = forecast(clpf, panel[3], times, 2000)[:, 0, -1]
+        assert abs(np.mean(alone < np.quantile(draws[:, 3], 0.9)) - 0.9) < 4.5 * 0.3 * (2 / 2000) ** 0.5
 
 
 @pytest.mark.parametrize("shared", [0.0, 1.0])

@@ -41,6 +41,7 @@ def log_probs(clpf, values):
 
 
 @pytest.mark.parametrize("kind", SAMPLES, ids=str)
+@pytest.mark.usefixtures("rough")
 def test_detection(kind):
     assert CLPF.from_data(regular(SAMPLES[kind].astype(float)), trend=False).kinds == {"x": kind}
 
@@ -48,6 +49,7 @@ def test_detection(kind):
 @pytest.mark.parametrize(
     "names", [["positive", "count", "real", "ordinal", "positive", "count", "real"], ["count"] * 2]
 )
+@pytest.mark.usefixtures("rough")
 def test_channels_that_are_linked_together_are_linked_as_if_alone(names):
     columns = [
         np.roll(SAMPLES[name].astype(float), d) * (1 if name == "ordinal" else d + 1) for d, name in enumerate(names)
@@ -76,6 +78,7 @@ def test_channels_that_are_linked_together_are_linked_as_if_alone(names):
         torch.testing.assert_close([part[..., own] for part in together], expected)
 
 
+@pytest.mark.usefixtures("rough")
 def test_rounded_measurements_are_no_counts_and_presets_stay_real():
     pressures = regular((120 + 15 * SMOOTH).round())
     assert CLPF.from_data(pressures, trend=False).kinds == {"x": "positive"}

@@ -3,6 +3,7 @@ import pytest
 import torch
 
 from pyro_clpf import CLPF, Panel, check_step, log_likelihood
+from pyro_clpf.prediction.particles import ParticleFilter
 from tests.helpers import LinearGaussian, ragged, small
 
 
@@ -28,6 +29,19 @@ def test_smc_is_exact_on_a_thousand_points():
     # The estimate of the likelihood is unbiased, so its logarithm is low by half its variance.
     assert abs(runs.mean() + runs.var() / 2 - model.log_likelihood(series)) < 4 * runs.std() / 8**0.5
     assert runs.std() < 2
+
+
+@pytest.mark.usefixtures("rough")
+def test_a_filter_that_drops_ended_series_and_idle_states_loses_nothing():
+    panel = ragged(12)
+    clpf = CLPF.from_data(panel, family="trend", seed=0).double()
+    early = panel.select_rows(panel.times <= panel.times[:, :1] + 4)
+    assert clpf.decoder.base.within(clpf.prepare(early).design).states < clpf.decoder.base.states
+    with torch.no_grad():
+        whole, batch = ParticleFilter(clpf, clpf.prepare(early), 2), clpf.prepare(early)
+        whole.run(batch, keep_beliefs=True)
+    for method in ("smc", "iwae"):
+        torch.testing.assert_close(log_likelihood(clpf, early, method=method, seed=0), whole.log_likelihood[0])
 
 
 def test_batch_mates_do_not_matter():

@@ -1,5 +1,7 @@
 """What the defaults must get right on little data."""
 
+import copy
+
 import numpy as np
 import pandas as pd
 import pyro
@@ -50,12 +52,12 @@ def test_three_series_are_not_memorised():
     assert nll(fitted(train), test) < nll(CLPF.from_data(train, seed=0), test) + 0.1
 
 
-@pytest.mark.parametrize("validation", [None, toy(3, seed=2)])
-def test_a_second_fit_on_a_few_series_does_no_harm(validation):
-    clpf, test = fitted(toy(200), 40), toy(100, seed=3)
-    before = nll(clpf, test)
-    pyro_clpf.fit(clpf, toy(3, seed=1), validation, seed=0, progress=False)
-    assert nll(clpf, test) < before + 0.05
+def test_a_second_fit_on_a_few_series_does_no_harm():
+    first, test = fitted(toy(200), 40), toy(100, seed=3)
+    before = nll(first, test)
+    for validation in (None, toy(3, seed=2)):
+        pyro_clpf.fit(clpf := copy.deepcopy(first), toy(3, seed=1), validation, seed=0, progress=False)
+        assert nll(clpf, test) < before + 0.05
 
 
 def test_plain_svi_does_not_memorise_either():

@@ -39,6 +39,7 @@ def interrupt_at(monkeypatch, step, error):
 
 
 @pytest.mark.parametrize("step", [3, 47])
+@pytest.mark.usefixtures("rough")
 def test_a_resumed_run_ends_where_an_unbroken_one_does(step, tmp_path, monkeypatch):
     unbroken, path = small(TRAIN), tmp_path / "run"
     expected = fit(unbroken, TRAIN, VALIDATION, **SETTINGS)

@@ -15,6 +15,7 @@ TRAIN, VALIDATION = ragged(10), ragged(3, seed=1)
     ("spoiled_from", "kept", "looks"),
     [(np.inf, 120, [20, 80, 120]), (100, 80, [20, 80, 120]), (50, 20, [20, 80, 100, 120, 60]), (0, 0, None)],
 )
+@pytest.mark.usefixtures("rough")
 def test_weights_that_forecast_worse_are_never_kept(spoiled_from, kept, looks, monkeypatch):
     """The bound improves at every validation, and forecasts are looked at when the run has grown fourfold."""
     clpf, seen, asked = small(TRAIN, warm_start=True, trend=False), [], []
