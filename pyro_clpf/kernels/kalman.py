@@ -111,8 +111,7 @@ def simulate(sizes: Sizes, moves: Sequence[Tensor], loading: Tensor, first: Tens
 def draw(covariance: Tensor, shocks: Tensor) -> Tensor:
     """A centred draw with this covariance `[n, n, ..., D]`, from standard normal `shocks` `[n, ..., D]`."""
     covariance, shocks, n = covariance.unsqueeze(-2), shocks.unsqueeze(-2), len(shocks)
-    tensors: list[Tensor | None] = [None] * 13
-    tensors[_VALUES], tensors[8], tensors[12] = shocks, covariance, (drawn := _new(shocks.shape))
-    sizes = Sizes(False, n, n, n, shocks.shape[1:])
-    _run("draw", sizes, tensors, [*sizes.given(), (), (), shocks.shape])
+    sizes, drawn = Sizes(False, n, n, n, shocks.shape[1:]), _new(shocks.shape)
+    given = [*[None] * _VALUES, shocks, None, None, covariance, None]
+    _run("draw", sizes, [*given, None, None, drawn], [*sizes.given(), (), (), drawn.shape])
     return drawn.squeeze(-2)

@@ -163,6 +163,7 @@ class ParticleFilter:
         self._advance(batch, row, self._going)
 
     def _resample(self, present: Tensor, going: np.ndarray) -> None:
+        """Where the weights have grown uneven. Afterwards, the belief holds only the series that are `going`."""
         count, ancestors = self.shape[0], None
         # The first weights are not yet normalised, and belong with the first row.
         stale, self._started = (self.effective_size() < count / 2) & present & self._started, True
@@ -170,11 +171,8 @@ class ParticleFilter:
             unchanged = torch.arange(count, device=stale.device)[:, None, None]
             ancestors = torch.where(stale, resample(self.log_weight, count), unchanged)
             self.state, self.phi = pick(self.state, ancestors), pick(self.phi, ancestors)
-            self.log_weight, before, kept = (
-                torch.where(stale, -math.log(count), self.log_weight),
-                self.belief,
-                going[self._going],
-            )
+            self.log_weight = torch.where(stale, -math.log(count), self.log_weight)
+            before, kept = self.belief, going[self._going]
             self.belief = kalman.select(before._replace(freedom=None), _flat(ancestors[..., self._going])[..., kept])
             if before.freedom is not None:  # it is the same for all particles
                 self.belief = self.belief._replace(freedom=before.freedom[..., kept, :])

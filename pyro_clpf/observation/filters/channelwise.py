@@ -133,11 +133,7 @@ def correlated(covariance: Tensor, shocks: Tensor) -> Tensor:
     """A normal draw `[n, ...]` from standard float32 `shocks`, by a Cholesky factorisation that may be singular."""
     if covariance.dtype == torch.float64 and kernels.serves_without_gradient(covariance):
         return compiled.draw(covariance, shocks)
-    rest, draw, floor = (
-        covariance,
-        torch.zeros_like(shocks, dtype=covariance.dtype),
-        10 * torch.finfo(covariance.dtype).eps,
-    )
+    rest, draw, floor = covariance, covariance.new_zeros(shocks.shape), 10 * torch.finfo(covariance.dtype).eps
     for k, shock in enumerate(shocks):
         usable = rest[0, 0] > floor * covariance[k, k]
         column = rest[0] * usable * torch.where(usable, rest[0, 0], 1.0).rsqrt()
