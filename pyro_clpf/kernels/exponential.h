@@ -5,13 +5,14 @@
 
 // exp(-x) of `Count` vectors in place, side by side, since each is a long chain of operations. In float32 the argument
 // is clamped to [-80, 80], where the relative error is below 5e-7, and NaN counts as an end.
-template <int Count, class V> inline void decays(V* x) {
-    if constexpr (sizeof(x[0][0]) == sizeof(double)) {
+template <int Count, class T, int Bytes> inline void decays(Vector<T, Bytes>* x) {
+    using V = Vector<T, Bytes>;
+    if constexpr (std::is_same_v<T, double>) {
         for (int k = 0; k < Count; ++k)
-            for (Index lane = 0; lane < width<double, sizeof(V)>; ++lane) x[k][lane] = std::exp(-x[k][lane]);
+            for (Index lane = 0; lane < width<T, Bytes>; ++lane) x[k][lane] = std::exp(-x[k][lane]);
     } else {
-        using Signed = Vector<std::int32_t, sizeof(V)>;
-        using Bits = Vector<std::uint32_t, sizeof(V)>;
+        using Signed = Vector<std::int32_t, Bytes>;
+        using Bits = Vector<std::uint32_t, Bytes>;
         const Signed high = (Signed)(V{} + 80.f);
         const Bits low = (Bits)(V{} - 80.f);
         V shifted[Count], sum[Count];
@@ -38,8 +39,9 @@ template <int Count, class V> inline void decays(V* x) {
 
 // Here NaN stays NaN.
 template <class V> inline V decay(V x) {
-    V result = x;
-    decays<1>(&result);
+    using T = std::decay_t<decltype(x[0])>;
+    Vector<T, sizeof(V)> result = x;
+    decays<1, T, sizeof(V)>(&result);
     return x == x ? result : x;
 }
 

@@ -73,12 +73,12 @@ template <class T, bool Backward> struct GuideKernel {
     void see(const Row* const* chosen, Index chosen_count, Index k, Block<T>& block, Index count) const {
         const Index n = dim, plane = rows * (steps + 1), stride = block.stride, first = (k + 1) * width_in - count;
         const T *z = states + k, limit = bound;
-        const Index last = steps * width_in - 1;
+        const Index ahead = std::clamp<Index>(Backward ? first - count : first + 2 * count, 0, steps * width_in);
         T* to = block[0];
         for (Index r = 0; r < chosen_count; ++r, to += stride) {
             const Row& row = *chosen[r];
             for (Index m = 0; m < n; ++m) to[m] = std::min(std::max(z[m * plane + row.node], -limit), limit);
-            __builtin_prefetch(row.inputs + (Backward ? std::max<Index>(first - count, 0) : std::min(first + 2 * count, last)));
+            __builtin_prefetch(row.inputs + ahead);
             copy_few(row.inputs + first, count, to + n);
         }
     }
@@ -115,7 +115,8 @@ template <class T, bool Backward> struct GuideKernel {
         const Index seen = dim + width_in, used = net.inputs() - seen, n = size, stride = work.own.x().stride;
         see(work.active, work.count, k, work.own.x(), width_in);
         T *to = work.own.x()[0] + seen, *from = phi;
-        for (Index r = 0, count = work.count; r < count; ++r) copy_few(from + work.active[r]->number * n, used, to + r * stride);
+        for (Index r = 0, count = work.count; r < count; ++r)
+            copy_few(from + work.active[r]->number * n, used, to + r * stride);
         Backward && !prior.depth ? work.own.hidden(work.count) : work.own.forward(work.count, Backward);
         if (!prior.depth) return;
         see(work.active, work.count, k, work.base.x(), prior.inputs() - dim);
@@ -139,7 +140,8 @@ template <class T, bool Backward> struct GuideKernel {
             T *z = states + m * rows * (steps + 1) + k, *drift = drifts + m * rows * steps + k;
             const T *shock = shocks + m * rows * steps + k, *own = work.own.y()[0] + m;
             const T *base = prior.depth ? work.base.y()[0] + m : nullptr, scale = diffusion[m];
-            for (const Row* row = work.all; row < work.all + total; ++row) z[row->node + 1] = z[row->node] + shock[row->step];
+            for (const Row* row = work.all; row < work.all + total; ++row)
+                z[row->node + 1] = z[row->node] + shock[row->step];
             for (Index r = 0; r < count; ++r) {
                 const Row& row = *work.active[r];
                 const T value = base ? base[r * stride] + scale * own[r * stride] : own[r * stride];
@@ -221,7 +223,8 @@ template <class T, bool Backward> struct GuideKernel {
                         std::vector<T>(dim)};
         for (Index row = rows * group / groups(), end = rows * (group + 1) / groups(); row < end;) {
             for (work.total = 0; row < end && work.total < BLOCK; ++row)
-                work.all[work.total++] = {row, row * (steps + 1), row * steps, inputs + row % input_rows * steps * width_in,
+                work.all[work.total++] = {row, row * (steps + 1), row * steps,
+                                          inputs + row % input_rows * steps * width_in,
                                           lengths + row % series * steps, fresh + row % series * steps};
             for (Index k = 0; !Backward && k < steps; ++k) work.choose(k), prefetch(work, k), step(work, k);
             for (Index k = steps - 1; Backward && k >= 0; --k) work.choose(k), prefetch(work, k), step_back(work, gradient, k);

@@ -93,7 +93,7 @@ template <int Count, int Bytes, class T> inline void activate_vectors(T* values,
     Vector<T, Bytes> decayed[Count];
 #pragma GCC unroll 4
     for (int k = 0; k < Count; ++k) decayed[k] = load<Bytes>(values + k * width<T, Bytes>);
-    decays<Count>(decayed);
+    decays<Count, T, Bytes>(decayed);
 #pragma GCC unroll 4
     for (int k = 0; k < Count; ++k) {
         const auto gate = 1 / (1 + decayed[k]), after = load<Bytes>(values + k * width<T, Bytes>) * gate;

@@ -19,20 +19,23 @@ inline Vector<float> paired(Vector<float> a, Vector<float> b) {
 template <class T> inline void add_totals(T* to, const Vector<T>* four) {
     if constexpr (sizeof(T) == sizeof(float)) {
         const Vector<T> all = paired(paired(four[0], four[1]), paired(four[2], four[3]));
-        store(to, load<16>(to) + Vector<T, 16>{all[0], all[1], all[2], all[3]} + Vector<T, 16>{all[4], all[5], all[6], all[7]});
+        const Vector<T, 16> lower{all[0], all[1], all[2], all[3]}, upper{all[4], all[5], all[6], all[7]};
+        store(to, load<16>(to) + lower + upper);
     } else {
         for (int k = 0; k < 4; ++k) to[k] += (four[k][0] + four[k][1]) + (four[k][2] + four[k][3]);
     }
 }
 
 // gradient += x dyᵀ, for `Inputs` features of x from `first` on. `dy` has whole fours of features.
-template <int Inputs, class T> void add_outer(Block<T>& gradient, const Block<T>& x, const Block<T>& dy, Index first, Index outputs) {
+template <int Inputs, class T>
+void add_outer(Block<T>& gradient, const Block<T>& x, const Block<T>& dy, Index first, Index outputs) {
     const Index span = x.stride;
     for (Index o = 0; o < outputs; o += 4) {
         Vector<T> sum[4 * Inputs] = {};
         for (const T *left = x[first], *right = dy[o], *end = left + span; left < end; left += width<T>, right += width<T>) {
 #pragma GCC unroll 12
-            for (int t = 0; t < 4 * Inputs; ++t) sum[t % Inputs * 4 + t / Inputs] += load(left + t % Inputs * span) * load(right + t / Inputs * span);
+            for (int t = 0; t < 4 * Inputs; ++t)
+                sum[t % Inputs * 4 + t / Inputs] += load(left + t % Inputs * span) * load(right + t / Inputs * span);
         }
 #pragma GCC unroll 3
         for (int i = 0; i < Inputs; ++i) add_totals(gradient[first + i] + o, sum + 4 * i);
@@ -110,14 +113,15 @@ template <class T, bool Backward> struct NetworkKernel {
     }
 
     void backward(Work& work, std::vector<Block<T>>& gradient) const {
-        // From the score of layer `to`'s input to that of layer `from`'s.
+        // Through the weights `k`, which lead from the block `from` to the block `to`.
         auto back = [&](Index k, Index from, Index to, const Block<T>& start) {
             const Dense<T>& layer = net.layers[k];
+            const Block<T> &in = work.values[from], &score = work.scores[to];
             Index i = 0;
-            for (; i + 3 <= layer.inputs + 1; i += 3) add_outer<3>(gradient[k], work.values[from], work.scores[to], i, layer.outputs);
-            for (; i <= layer.inputs; ++i) add_outer<1>(gradient[k], work.values[from], work.scores[to], i, layer.outputs);
+            for (; i + 3 <= layer.inputs + 1; i += 3) add_outer<3>(gradient[k], in, score, i, layer.outputs);
+            for (; i <= layer.inputs; ++i) add_outer<1>(gradient[k], in, score, i, layer.outputs);
             if (from || dx)
-                multiply(work.scores[from], start, {layer.transposed[0], layer.transposed.stride, 1}, work.scores[to],
+                multiply(work.scores[from], start, {layer.transposed[0], layer.transposed.stride, 1}, score,
                          layer.inputs, layer.outputs, from ? work.slopes[from][0] : nullptr);
         };
         for (Index k = net.depth - 1; k >= 0; --k) back(k, k, k + 1, work.zero);

@@ -12,7 +12,8 @@ template <class T, bool Backward> struct StartsKernel {
     T *first, *rate, *noise;  // on the way back, their scores
     T *d_start, *d_usual, *d_log_diffusion, *d_log_noise;
 
-    explicit StartsKernel(Call& call) : windows(call.size()), n(call.size()), channels(call.size()), predictors(call.size()) {
+    explicit StartsKernel(Call& call)
+        : windows(call.size()), n(call.size()), channels(call.size()), predictors(call.size()) {
         for (auto own : {&constants, &design, &begins, &start, &usual, &log_diffusion, &log_noise}) *own = call.buffer<T>();
         for (auto own : {&first, &rate, &noise, &d_start, &d_usual, &d_log_diffusion, &d_log_noise}) *own = call.buffer<T>();
     }
@@ -39,7 +40,8 @@ template <class T, bool Backward> struct StartsKernel {
     void forward(Index window, T* mean, T* roots) const {
         for (Index i = 0; i < n; ++i) {
             mean[i] = begins[window] ? predicted(window, i) : usual[i];
-            for (Index j = 0; j < n; ++j) roots[i * n + j] = !begins[window] ? root(i, j) : i == j ? scale(window, i).first : 0;
+            for (Index j = 0; j < n; ++j)
+                roots[i * n + j] = !begins[window] ? root(i, j) : i == j ? scale(window, i).first : 0;
         }
     }
 
@@ -50,7 +52,8 @@ template <class T, bool Backward> struct StartsKernel {
         }
         for (Index i = 0; begins[window] && i < n; ++i) {
             const T d_raw = d_roots[i * n + i] * scale(window, i).second, *own = design + window * predictors;
-            for (Index p = 0; p < predictors; ++p) d_start[p * 2 * n + i] += own[p] * d_mean[i], d_start[p * 2 * n + n + i] += own[p] * d_raw;
+            for (Index p = 0; p < predictors; ++p)
+                d_start[p * 2 * n + i] += own[p] * d_mean[i], d_start[p * 2 * n + n + i] += own[p] * d_raw;
         }
     }
 
