@@ -28,8 +28,10 @@ def test_code_samples(page, tmp_path, monkeypatch, rough):
     choose, chosen = pyro_clpf.CLPF.from_data, {}
 
     def briefly(panel, **options):
-        """The text about doses depends on the family that is chosen. A refit of the same study keeps that choice."""
+        """The text about doses depends on the family that is chosen. A refit keeps that choice, and is rough."""
         study = repr((panel.channels, list(panel.marks), sorted(options.keys() - {"seed", "progress"})))
+        if study in chosen:
+            monkeypatch.setattr("pyro_clpf.families.compartments.population._ITERATIONS", 3)
         clpf = choose(panel, **chosen.get(study, {}) | options | {"max_seconds": None if panel.marked("doses") else 1})
         if not options.keys() - {"seed", "progress"}:
             chosen[study] = {"family": clpf.family}

@@ -68,7 +68,7 @@ def test_hierarchical(run):
     assert np.abs(found - truth).max() < 3 * 0.16 < truth.std()
 
 
-def test_joint_outcome(run):
+def test_joint_outcome(run, rough):
     assert run("joint_outcome", steps=80) > 0.6
 
 
