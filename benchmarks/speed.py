@@ -161,7 +161,7 @@ def latent() -> dict:
         learner.train(count, 1e-3, found.budget)
         torch.set_num_threads(1)
 
-    one, two, theirs = medians(lambda: ours(1), lambda: ours(2), lambda: [peer() for _ in range(count)], repeats=15)
+    one, two, theirs = medians(lambda: ours(1), lambda: ours(2), lambda: [peer() for _ in range(count)], repeats=150)
     return {"time": one / theirs, "threads": two / one, "milliseconds": 1000 * one / count}
 
 
