@@ -124,7 +124,6 @@ print(weights(clpf).tolist())
 
 @pytest.mark.filterwarnings("ignore::pyro_clpf.LowESSWarning")
 @pytest.mark.parametrize("options", [{"warm_start": False}, {"warm_start": False, "drift": "own", "latent_dim": 2}])
-@pytest.mark.usefixtures("rough")
 def test_seeded_calls_repeat_in_threads_and_leave_the_global_stream(options):
     def work(_):
         own = {**options, "drift": Linear(-torch.eye(2))} if "drift" in options else options

@@ -80,9 +80,8 @@ class FilterGradient:
 
     Attributes:
         density: `[R, K]`.
-        weights: The scores of the drift's weights, and then of the readout's.
         scores: Of the problem's first mean and root, rate, noise and jump, if it has one.
-        flat: The memory of both, end to end.
+        flat: The scores of the drift's weights, those of the readout's, and the memory of `scores`, end to end.
     """
 
     def __init__(self, problem: Problem, drift: Sequence[Tensor], readout: Sequence[Tensor]) -> None:
@@ -91,9 +90,9 @@ class FilterGradient:
         call.buffers += [None] * 2
         first, jump = call.new(*problem.first.shape), call.new(*shape, dim, wanted=problem.jump is not None)
         scores = first, call.new(dim), call.new(len(problem.noise)), jump
-        self.weights, self.scores = weights, [own for own in scores if own is not None]
-        flat, offset = first.new_zeros(sum(own.numel() for own in (*self.weights, *self.scores))), 0
-        for own in (*self.weights, *self.scores):
+        self.scores = [own for own in scores if own is not None]
+        flat, offset = first.new_zeros(sum(own.numel() for own in (*weights, *self.scores))), 0
+        for own in (*weights, *self.scores):
             offset += own.set_(flat.untyped_storage(), offset, own.shape, own.stride()).numel()
         self.flat = flat.numpy()
 

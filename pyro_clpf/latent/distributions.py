@@ -76,7 +76,7 @@ class PathDistribution(TorchDistribution):
     def _log_density(
         self, value: Tensor, loc: Tensor, scale: Tensor, steps: Steps | None, drawn: bool = False
     ) -> Tensor:
-        total = normal_log_density(value.movedim(-1, 0)[..., 0].movedim(0, -1) - loc, scale).sum(-1)
+        total = normal_log_density(sliced(value, 0) - loc, scale).sum(-1)
         if steps is not None:
             total = total + self._of_steps(value, *steps, drawn)
         return total.expand(broadcast(total.shape, self.batch_shape))

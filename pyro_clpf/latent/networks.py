@@ -43,7 +43,7 @@ def feature_major(values: Tensor) -> Tensor:
     return values.movedim(-1, 0).contiguous().movedim(0, -1)
 
 
-def sliced(path: Tensor, nodes: slice) -> Tensor:
+def sliced(path: Tensor, nodes: int | slice) -> Tensor:
     """`path[..., nodes, :]`, but its gradient has the last axis first in memory, as a path has."""
     return path.movedim(-1, 0)[..., nodes].movedim(0, -1)
 

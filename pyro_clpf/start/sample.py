@@ -13,7 +13,7 @@ from ..blueprint.config import Config
 from ..blueprint.preparation import jittered, make_units, read_cells
 from ..data.panel import Panel
 from ..data.readings import Readings
-from ..observation.flows.channelwise import warp
+from ..observation.flows.channelwise import warped
 from .channels import ordinary
 
 _ROWS, _CELLS = 64, 150_000
@@ -46,9 +46,9 @@ def with_encoder_scales(
 
     Unless the flow `rescales` those values too, their spread stays 1.
     """
-    warped = torch.where(readings.observed, warp(readings.values, skew, log_curvature, 1e-3)[0], torch.nan)
-    spread = _size(warped - warped.nanmean((0, 1))) if rescales else torch.ones_like(skew)
-    increment = _size(warped.diff(dim=1) / spread / (gaps[:, 1:, None] + 1e-3).sqrt()).clamp(min=0.01)
+    bent = torch.where(readings.observed, warped(readings.values, skew, log_curvature, 1e-3), torch.nan)
+    spread = _size(bent - bent.nanmean((0, 1))) if rescales else torch.ones_like(skew)
+    increment = _size(bent.diff(dim=1) / spread / (gaps[:, 1:, None] + 1e-3).sqrt()).clamp(min=0.01)
     names = ("skew", "log_curvature", "spread", "increment")
     fields = torch.stack([skew, log_curvature, spread, increment], 1).tolist()
     channels = tuple(

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..data.readings import Readings
 from ..observation.bases.process import BaseProcess
 from ..observation.filters import kalman
-from ..observation.flows.channelwise import warp
+from ..observation.flows.channelwise import warp, warped
 
 _ITERATIONS = 60
 
@@ -43,10 +43,10 @@ def fit_gaussian_process(
     signs = [torch.zeros_like(anchor) for anchor in anchors]
     for _ in range(_ITERATIONS):
         with torch.enable_grad():
-            warped, log_slope = warp(readings.values, skew, log_curvature, 1e-3)
-            upper = None if readings.upper is None else warp(readings.upper, skew, log_curvature, 1e-3)[0]
-            bent = readings._replace(values=warped, upper=upper)
-            belief = kalman.initial_belief(base, warped[:, 0].shape)
+            values, log_slope = warp(readings.values, skew, log_curvature, 1e-3)
+            upper = None if readings.upper is None else warped(readings.upper, skew, log_curvature, 1e-3)
+            bent = readings._replace(values=values, upper=upper)
+            belief = kalman.initial_belief(base, values[:, 0].shape)
             density = kalman.log_density(kalman.forecasts(base.system(gaps.unsqueeze(-1)), belief, bent), bent)[0]
             fit = density.sum(0) + (log_slope * readings.exact).sum((0, 1))
             # A weak pull to the defaults settles what few data cannot.

@@ -30,7 +30,6 @@ def clpf(request):
 
 
 @pytest.mark.parametrize("change", [{"rate": np.r_[RATE[:4], 0.5, NAN]}, {"dose": np.r_[DOSE[:3], 2.0, NAN, NAN]}])
-@pytest.mark.usefixtures("rough")
 def test_nothing_depends_on_a_later_input_or_a_dose_at_the_same_time(clpf, change):
     for draw in (sample, predict_next):
         first, second = (draw(clpf, own, num_samples=20, seed=0).values for own in (series(), series(**change)))

@@ -23,7 +23,7 @@ from ...data.readings import Readings
 from ...observation import links
 from ...observation.bases.trend import StructuralBase
 from ...observation.filters import kalman
-from ...observation.flows.channelwise import warp
+from ...observation.flows.channelwise import warp, warped
 from ...observation.intervals import is_interval
 from ...start.channels import ordinary
 
@@ -113,9 +113,7 @@ class Marginal:
         curvature = self.values.new_tensor([own.log_curvature for own in channels])
         if (curvature > -8).any() and not gross:
             values, slope = warp(readings.values, 0 * curvature, curvature, 1e-3)
-            upper = (
-                readings.upper if readings.upper is None else warp(readings.upper, 0 * curvature, curvature, 1e-3)[0]
-            )
+            upper = None if readings.upper is None else warped(readings.upper, 0 * curvature, curvature, 1e-3)
             readings, log_slope = readings._replace(values=values, upper=upper), log_slope + slope * readings.exact
         return readings, log_slope.sum((0, 1))
 
